@@ -1,0 +1,96 @@
+"""asyncua's server, made quick to start and stop, quiet, and closed to administration."""
+
+import asyncio
+import logging
+import os
+import socket
+from pathlib import Path
+
+from asyncua import Server, ua
+from asyncua.server.internal_server import InternalServer
+
+from plant_sim.config import APPLICATION_URI
+from plant_sim.nodes import add_standard_nodes
+
+
+class _Core(InternalServer):
+    async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
+        await asyncio.to_thread(add_standard_nodes, self.node_mgt_service)
+
+    async def stop(self) -> None:
+        # asyncua would wait out its clock's sleep of a second, and leave running the sessions
+        # that it keeps for clients that may come back.
+        if clock := self.time_task:
+            self.time_task = None
+            clock.cancel()
+            await asyncio.wait([clock])
+        for session in list(self._external_sessions.values()):
+            await session.close_session()
+        await super().stop()
+
+
+class Endpoint(Server):
+    """Serves anonymous clients, without encryption, on one address."""
+
+    def __init__(self, url: str) -> None:
+        super().__init__(_Core())
+        self.set_endpoint(url)
+        self.set_server_name("imcd simulator")
+        self.manufacturer_name, self.product_uri = "imcd", APPLICATION_URI
+        self.application_type = ua.ApplicationType.Server
+        self.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        self.set_identity_tokens([ua.AnonymousIdentityToken])
+        self.allow_remote_admin(False)
+        _quieten()
+
+    async def prepare(self) -> None:
+        await self.init()
+        await self.set_application_uri(APPLICATION_URI)
+
+    async def listen(self) -> str:
+        """Start serving, and return the URL with the real port."""
+        url = self.endpoint
+        try:
+            found = await asyncio.get_running_loop().getaddrinfo(
+                url.hostname, url.port, type=socket.SOCK_STREAM
+            )
+            # One address, IPv4 first: with port 0 each address of a name would get a different port.
+            address = min(found, key=lambda entry: entry[0] != socket.AF_INET)[4]
+            self.socket_address = str(address[0]), int(address[1])
+            await self.start()
+        except OSError as error:
+            known = error.errno and not isinstance(error, socket.gaierror)
+            cause = os.strerror(error.errno or 0) if known else error.strerror or error
+            raise OSError(error.errno, f"server.url: cannot listen on {url.geturl()}: {cause}") from error
+        assert self.bserver is not None
+        self.endpoint = url._replace(netloc=f"{url.netloc.rpartition(':')[0]}:{self.bserver.port}")
+        for description in self.iserver.endpoints:
+            description.EndpointUrl = self.endpoint.geturl()
+            description.Server.DiscoveryUrls = [description.EndpointUrl]
+        return self.endpoint.geturl()
+
+    async def close(self) -> None:
+        if self.bserver is not None and self.bserver._server is not None:
+            # First, so that no client can reconnect while the others are dropped.
+            self.bserver._server.close()
+            await asyncio.sleep(0)
+        # A polite close would wait for a frozen client to take what is buffered for it.
+        while transports := self.iserver.asyncio_transports:
+            for transport in list(transports):
+                transport.abort()
+            await asyncio.sleep(0)
+        await self.stop()
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """False for what the caller or the client is told anyway."""
+    return not str(record.msg).startswith(("%s error starting server", "sending service fault response"))
+
+
+def _quieten() -> None:
+    """Clients that vanish or are refused are everyday life for a server. Its own errors still show."""
+    logger = logging.getLogger("asyncua.server")
+    if logger.level == logging.NOTSET:
+        logger.setLevel(logging.ERROR)
+    for module in ("server", "uaprocessor"):
+        logger.getChild(module).addFilter(_is_news)

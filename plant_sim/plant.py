@@ -1,0 +1,67 @@
+"""A plant in simulated time."""
+
+import math
+from collections import deque
+
+from controllers.models import Model
+from plant_sim.dynamics import at_rest
+
+# Time is counted in whole femtoseconds, so that a dead time is as exact after a year as at the start.
+_TICKS_PER_SECOND = 1e15
+# An input due within a nanosecond of a step's end arrives at that end: three steps of 1/3 s make 1 s.
+_SLACK = 10**6
+
+
+class Plant:
+    """A process that rests at `initial_pv` while its input is `initial_output`, integrating ones too.
+
+    The input is held between changes, and for such an input the pv is exact for any steps and any
+    dead time. A load is added to the input by the caller.
+    """
+
+    def __init__(self, model: Model, initial_pv: float = 0.0, initial_output: float = 0.0) -> None:
+        self._dynamics = at_rest(model)
+        self._rest_pv, self._rest_input = initial_pv, initial_output
+        self._delay = _ticks(model.delay)
+        self._now = 0
+        # Inputs are deviations from rest: the last one set, those within the dead time, the one past it.
+        self._latest = 0.0
+        self._under_way: deque[tuple[int, float]] = deque()
+        self._acting = 0.0
+
+    @property
+    def pv(self) -> float:
+        """The present pv, free of noise. With direct feedthrough it includes an input that arrives now."""
+        return self._rest_pv + self._dynamics.response(self._acting)
+
+    def set_input(self, value: float) -> None:
+        """Hold the input, ahead of the dead time, at `value` from now on. NaN and infinity are ignored."""
+        u = value - self._rest_input
+        if u == self._latest or not math.isfinite(u):
+            return
+        self._latest = u
+        if self._delay:
+            self._under_way.append((self._now + self._delay, u))
+        else:
+            self._acting = u
+
+    def advance(self, dt: float) -> None:
+        """Let `dt` seconds pass."""
+        if not 0 <= dt < math.inf:
+            raise ValueError(f"dt must be finite and not negative, not {dt}")
+        end = self._now + _ticks(dt)
+        while self._under_way and self._under_way[0][0] <= end + _SLACK:
+            due, u = self._under_way.popleft()
+            self._run_to(end if due >= end - _SLACK else due)
+            self._acting = u
+        self._run_to(end)
+
+    def _run_to(self, moment: int) -> None:
+        if moment > self._now:
+            self._dynamics.hold(self._acting, (moment - self._now) / _TICKS_PER_SECOND)
+            self._now = moment
+
+
+def _ticks(seconds: float) -> int:
+    # The cap keeps the product finite.
+    return round(min(seconds, 1e200) * _TICKS_PER_SECOND)

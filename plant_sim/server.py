@@ -1,0 +1,107 @@
+"""An OPC UA server around simulated plants."""
+
+import asyncio
+import time
+from collections import defaultdict
+from contextlib import AsyncExitStack
+from typing import NoReturn, Self
+
+from plant_sim.config import SimConfig
+from plant_sim.endpoint import Endpoint
+from plant_sim.live import LivePlant
+from plant_sim.nodes import collector_paused
+from plant_sim.record import Record, Row
+from plant_sim.tags import Tags
+
+# Plants updated in one go. Between slices the server takes requests, so that a write never waits long.
+_SLICE = 100
+
+
+class PlantServer:
+    """Serves the plants of `config` while it is open: `async with PlantServer(config) as server`.
+
+    Opening raises OSError if the address or the record cannot be used, and InvalidInput if the
+    record's file holds something else. Each opening starts the plants afresh.
+    """
+
+    def __init__(self, config: SimConfig) -> None:
+        self.url = config.server.url
+        """Where clients connect. Once the server is open, it has the real port in place of 0."""
+        self._config = config
+        self._record: Record | None = None
+        self._failure: Exception | None = None
+        self._failed = asyncio.Event()
+        self._cleanup = AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        settings = self._config.server
+        self._failure = None
+        self._failed.clear()
+        async with AsyncExitStack() as cleanup:
+            if settings.record is not None:
+                self._record = Record(settings.record)
+                cleanup.callback(self._record.close)
+            endpoint = Endpoint(settings.url)
+            cleanup.push_async_callback(endpoint.close)
+            with collector_paused():
+                await endpoint.prepare()
+                namespace = await endpoint.register_namespace(settings.namespace)
+                endpoint.iserver.attribute_service = tags = Tags(
+                    endpoint.iserver.aspace, namespace, self._note
+                )
+                groups = await self._add_plants(tags)
+            self.url = await endpoint.listen()
+            for period, plants in groups.items():
+                task = asyncio.create_task(
+                    self._simulate(tags, plants, period), name=f"plants every {period} s"
+                )
+                cleanup.push_async_callback(_end, task)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._cleanup.aclose()
+
+    async def wait(self) -> NoReturn:
+        """Wait for ever, or raise the error that stopped the simulation or its record."""
+        while self._failure is None:
+            await self._failed.wait()
+        raise self._failure
+
+    async def _add_plants(self, tags: Tags) -> dict[float, list[LivePlant]]:
+        groups = defaultdict(list)
+        for name, config in self._config.plants.items():
+            plant = LivePlant(name, config, time.monotonic())
+            tags.add(plant)
+            groups[config.period or self._config.server.period].append(plant)
+            await asyncio.sleep(0)
+        return groups
+
+    async def _simulate(self, tags: Tags, plants: list[LivePlant], period: float) -> None:
+        start = time.monotonic()
+        try:
+            while True:
+                # Missed ticks are skipped. The plants lose no time by it: they follow the clock.
+                await asyncio.sleep(period - (time.monotonic() - start) % period)
+                for first in range(0, len(plants), _SLICE):
+                    if first:
+                        await asyncio.sleep(0)
+                    await tags.update(plants[first : first + _SLICE])
+        except Exception as error:
+            self._fail(error)
+
+    def _note(self, rows: list[Row]) -> None:
+        try:
+            if self._record is not None:
+                self._record.add(rows)
+        except OSError as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        self._failure = self._failure or error
+        self._failed.set()
+
+
+async def _end(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.wait([task])
