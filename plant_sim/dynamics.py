@@ -7,7 +7,6 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from controllers.models import Fopdt, Integrator, LinearModel, Sopdt, StateSpace, TransferFunction
 from controllers.spec import InvalidInput
@@ -22,6 +21,8 @@ _STATE_LIMIT = 1e100
 # by then even the smallest float has reached the end stop.
 _GROWTH_LIMIT = 50.0
 _PIECE_LIMIT = 32
+# For a matrix of norm 1 the series' next term, 1/19!, is below a float's precision.
+_POWERS = np.arange(1.0, 19.0)
 
 
 class Dynamics(Protocol):
@@ -48,6 +49,31 @@ class _FirstOrder:
         return self._x + self._d * u
 
 
+class _Exponential:
+    """e^(matrix t) for many t: a Taylor series, whose terms are kept, with scaling and squaring.
+
+    On a real clock every step has a new length. scipy's expm wakes BLAS threads at each call, and
+    their spinning takes a whole core.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self._shape = matrix.shape
+        self._norm = float(np.abs(matrix).sum(axis=1).max()) or 1.0
+        terms = [matrix / self._norm]
+        for power in _POWERS[1:]:
+            terms.append(terms[-1] @ terms[0] / power)
+        self._terms = np.reshape(terms, (len(terms), -1))
+
+    def less_identity(self, t: float) -> Array:
+        """e^(matrix t) - I, in which a slow mode keeps its digits beside a fast one."""
+        size = self._norm * t
+        halvings = max(0, math.frexp(size)[1])
+        change: Array = (math.ldexp(size, -halvings) ** _POWERS @ self._terms).reshape(self._shape)
+        for _ in range(halvings):
+            change = change @ change + 2 * change
+        return change
+
+
 class _HigherOrder:
     """dx/dt = a x + b u, y = c x + d u. The exponential of [[a, b], [0, 0]] dt moves [x, u] exactly."""
 
@@ -59,13 +85,13 @@ class _HigherOrder:
         growth = float(np.linalg.eigvals(a).real.max())
         self._longest = _GROWTH_LIMIT / growth if growth > 0 else math.inf
         # A fixed period with a fractional dead time needs the same three lengths again and again.
-        self._transition = lru_cache(maxsize=4)(lambda dt: expm(system * dt)[:-1])
+        self._change = lru_cache(maxsize=4)(_Exponential(system).less_identity)
 
     def hold(self, u: float, dt: float) -> None:
         self._state[-1] = u
         for _ in range(_PIECE_LIMIT):
             piece = min(dt, self._longest)
-            x = (self._transition(piece) @ self._state).clip(-_STATE_LIMIT, _STATE_LIMIT)
+            x = (self._state + self._change(piece) @ self._state)[:-1].clip(-_STATE_LIMIT, _STATE_LIMIT)
             y = float(self._c @ x)
             if abs(y) > END_STOP:
                 x *= END_STOP / abs(y)

@@ -6,8 +6,9 @@ import os
 import socket
 from pathlib import Path
 
-from asyncua import Server, ua
+from asyncua import ua
 from asyncua.server.internal_server import InternalServer
+from asyncua.server.server import Server
 
 from plant_sim.config import APPLICATION_URI
 from plant_sim.nodes import add_standard_nodes
@@ -84,7 +85,8 @@ class Endpoint(Server):
 
 def _is_news(record: logging.LogRecord) -> bool:
     """False for what the caller or the client is told anyway."""
-    return not str(record.msg).startswith(("%s error starting server", "sending service fault response"))
+    told = "%s error starting server", "sending service fault response", "Rejected active session"
+    return not str(record.msg).startswith(told)
 
 
 def _quieten() -> None:
@@ -92,5 +94,5 @@ def _quieten() -> None:
     logger = logging.getLogger("asyncua.server")
     if logger.level == logging.NOTSET:
         logger.setLevel(logging.ERROR)
-    for module in ("server", "uaprocessor"):
+    for module in ("server", "uaprocessor", "internal_session"):
         logger.getChild(module).addFilter(_is_news)

@@ -3,17 +3,19 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 from asyncua import ua
 from asyncua.server.address_space import AddressSpace, NodeManagementService
 from asyncua.server.standard_address_space import standard_address_space, standard_address_space_services
+from asyncua.ua.object_ids import ObjectIds
 
-_OBJECTS = ua.NodeId(ua.ObjectIds.ObjectsFolder)
-_ORGANIZES = ua.NodeId(ua.ObjectIds.Organizes)
-_HAS_COMPONENT = ua.NodeId(ua.ObjectIds.HasComponent)
-_OBJECT_TYPE = ua.NodeId(ua.ObjectIds.BaseObjectType)
-_VARIABLE_TYPE = ua.NodeId(ua.ObjectIds.BaseDataVariableType)
-_FLOAT = ua.NodeId(ua.ObjectIds.Float)
+_OBJECTS = ua.NodeId(ua.Int32(ObjectIds.ObjectsFolder))
+_ORGANIZES = ua.NodeId(ua.Int32(ObjectIds.Organizes))
+_HAS_COMPONENT = ua.NodeId(ua.Int32(ObjectIds.HasComponent))
+_OBJECT_TYPE = ua.NodeId(ua.Int32(ObjectIds.BaseObjectType))
+_VARIABLE_TYPE = ua.NodeId(ua.Int32(ObjectIds.BaseDataVariableType))
+_FLOAT = ua.NodeId(ua.Int32(ObjectIds.Float))
 
 
 @contextmanager
@@ -49,7 +51,7 @@ class _StandardNodes:
                 return True
             if parent.NodeClass == ua.NodeClass.ObjectType:
                 # Generic clients browse this one to subscribe to events.
-                return bool(member.ParentNodeId.Identifier == ua.ObjectIds.BaseEventType)
+                return bool(member.ParentNodeId.Identifier == ObjectIds.BaseEventType)
             member = parent
         return True
 
@@ -95,7 +97,7 @@ class PlantNodes:
             item.TypeDefinition,
         )
         self._space[_OBJECTS].references.append(down)
-        return item.RequestedNewNodeId
+        return cast(ua.NodeId, item.RequestedNewNodeId)
 
     def add_tag(self, parent: ua.NodeId, tag: str, value: float, *, writable: bool) -> ua.NodeId:
         access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
@@ -110,11 +112,11 @@ class PlantNodes:
             UserAccessLevel=access,
         )
         self._service.add_nodes([item])[0].StatusCode.check()
-        return item.RequestedNewNodeId
+        return cast(ua.NodeId, item.RequestedNewNodeId)
 
     def _item(self, identifier: str, name: str, kind: ua.NodeClass, definition: ua.NodeId) -> ua.AddNodesItem:
         return ua.AddNodesItem(
-            RequestedNewNodeId=ua.NodeId(identifier, self._namespace),
+            RequestedNewNodeId=ua.NodeId(ua.String(identifier), ua.Int16(self._namespace)),
             BrowseName=ua.QualifiedName(name, self._namespace),
             NodeClass=kind,
             TypeDefinition=definition,
