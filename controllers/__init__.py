@@ -1,0 +1,31 @@
+"""Control blocks and the descriptions that they are built from. No I/O, clock or logging.
+
+The names in `__all__` are the public ones. They load on first use, so that importing a model's
+description does not load the code that samples it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from controllers.block import Block
+    from controllers.blocks import build
+    from controllers.limits import OutputLimits
+    from controllers.spec import InvalidInput
+    from controllers.tuning import Tuning
+
+__all__ = ["Block", "InvalidInput", "OutputLimits", "Tuning", "build"]
+
+_HOMES = {
+    "Block": "block",
+    "InvalidInput": "spec",
+    "OutputLimits": "limits",
+    "Tuning": "tuning",
+    "build": "blocks",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+from controllers.history import History
+
 
 class Block(ABC):
     """A control law with its state. Start it with `reset` or `inherit`; then, in each period:
@@ -10,6 +12,9 @@ class Block(ABC):
     engage(setpoint)         only on the scan that enters auto
     control(setpoint)        only in auto
     """
+
+    history: History
+    """What the block has observed. Every block keeps it, so that any other can inherit from it."""
 
     @abstractmethod
     def reset(self, pv: float, output: float) -> None:

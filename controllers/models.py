@@ -1,10 +1,12 @@
 """Descriptions of a process: what a user types as `model`. Times are seconds."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from controllers.spec import NonNegative, NonZero, Number, Spec
+from controllers.spec import InvalidInput, NonNegative, NonZero, Number, Spec
+
+MAX_ORDER = 12
 
 
 class Fopdt(Spec):
@@ -43,6 +45,13 @@ class TransferFunction(Spec):
     den: tuple[Number, ...]
     delay: NonNegative = 0.0
 
+    @model_validator(mode="after")
+    def _proper(self) -> Self:
+        zeros, poles = _degree("num", self.num), _degree("den", self.den)
+        if zeros > poles:
+            raise InvalidInput("num", f"has degree {zeros}, above the {poles} of den: the model is improper")
+        return self
+
 
 class StateSpace(Spec):
     """dx/dt = a x + b u(t - delay), pv = c x."""
@@ -63,6 +72,28 @@ class StateSpace(Spec):
             if all(len(row) == 1 for row in value):
                 return [row[0] for row in value]
         return value
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        order = len(self.a)
+        if not 1 <= order <= MAX_ORDER:
+            raise InvalidInput("a", f"must have 1 to {MAX_ORDER} rows, not {order}")
+        if any(len(row) != order for row in self.a):
+            raise InvalidInput("a", f"must be square: each row needs {order} numbers")
+        for field, vector in (("b", self.b), ("c", self.c)):
+            if len(vector) != order:
+                raise InvalidInput(field, f"needs one number for each row of a: {order}, not {len(vector)}")
+            _degree(field, vector)
+        return self
+
+
+def _degree(field: str, coefficients: tuple[float, ...]) -> int:
+    if not any(coefficients):
+        raise InvalidInput(field, "needs a number that is not zero")
+    degree = len(coefficients) - 1 - next(index for index, value in enumerate(coefficients) if value)
+    if degree > MAX_ORDER:
+        raise InvalidInput(field, f"has degree {degree}; the most is {MAX_ORDER}")
+    return degree
 
 
 LinearModel = Fopdt | Sopdt | Integrator | TransferFunction | StateSpace

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -82,10 +82,16 @@ class Spec(BaseModel):
         except ValidationError as error:
             raise InvalidInput.of(explain(error.errors(), data)) from None
 
+    def only(self, base: type["Base"]) -> "Base":
+        """This description without the keys that its class adds to `base`."""
+        return base.model_construct(**{key: getattr(self, key) for key in base.model_fields})
+
     def plain(self) -> dict[str, Any]:
         """The plain data that `parse` reads back."""
         return self.model_dump(mode="json", exclude_none=True)
 
+
+Base = TypeVar("Base", bound=Spec)
 
 _PLAIN_WORDS = {
     "missing": "is required",

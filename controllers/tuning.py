@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from controllers.models import Model
 from controllers.spec import Integer, InvalidInput, NonNegative, NonZero, Number, Positive, Spec
+from controllers.transfer import decays, factor, pole_field
 
 
 class AimcSettings(Spec):
@@ -60,6 +61,14 @@ class Tuning(Spec):
 
     @model_validator(mode="after")
     def _model_suits_controller(self) -> Self:
-        if self.model is None and not isinstance(self.controller, PimcSettings):
-            raise InvalidInput("model", f"is required by the {self.controller.type} controller")
+        if self.model is None:
+            if not isinstance(self.controller, PimcSettings):
+                raise InvalidInput("model", f"is required by the {self.controller.type} controller")
+            return self
+        poles = factor(self.model).poles
+        if isinstance(self.controller, ImcSettings) and not decays(poles).all():
+            unstable = (poles.real > 0).any()
+            kind = "unstable" if unstable else "integrating" if (poles == 0).any() else "undamped"
+            field = "model.type" if self.model.type == "integrator" else pole_field(self.model, min)
+            raise InvalidInput(field, f"the model is {kind}, and imc needs a stable one; use aimc")
         return self

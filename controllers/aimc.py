@@ -1,0 +1,120 @@
+"""Algorithmic IMC (Berber and Brosilow), for any linear model, stable or not.
+
+Each period an observer estimates the state x and a constant load d that adds to the output. The
+state one dead time ahead is predicted from them and the outputs already sent, and
+
+    output = gain setpoint - k x(ahead) - d
+
+gives that state the poles of the filter, e^(-period / filter_time), and of the model's stable zeros.
+The observer's poles are e^(-period / estimator_time), and it takes the pv as exact.
+
+Neither slows a stable mode that is already faster than its own time: that takes positive feedback,
+which the smallest model error upsets. A set-point filter makes up the difference, so the set-point
+response is the paper's. A first-order model follows the paper whatever its lag.
+"""
+
+import math
+
+import numpy as np
+
+from controllers.feedback import check_gain, fade_for, poles_for_zeros, speed_up, state_feedback
+from controllers.law import Circuit, Law
+from controllers.models import LinearModel
+from controllers.polynomials import Array, Roots, companion, monic, weights
+from controllers.sampling import Sampled, check_time, lag_pole, sample, time_of
+from controllers.spec import InvalidInput
+from controllers.tuning import AimcSettings
+
+# A mode that falls to this share in one period is over before the next sample can show it.
+_GONE = 0.01
+
+
+def design_aimc(description: LinearModel, settings: AimcSettings, period: float) -> Law:
+    model = sample(description, period)
+    estimator_time = settings.estimator_time or settings.filter_time
+    estimator_field = "controller.estimator_time" if settings.estimator_time else "controller.filter_time"
+    check_time("controller.filter_time", settings.filter_time, period)
+    check_time(estimator_field, estimator_time, period)
+
+    poles, kept = _feedback_poles(model, settings.filter_time, period)
+    moved, observer_poles = _observer_poles(model, estimator_time, period)
+    gain = speed_up(model.poles, poles)
+    check_gain("controller.filter_time", gain)
+    if moved.any():
+        check_gain(estimator_field, gain * speed_up(model.poles[moved], observer_poles[1:]))
+
+    circuit, order = Circuit(), len(model.poles)
+    load = circuit.constant()
+    states = circuit.model(model.den, circuit.drive + load)
+    lead, lags = monic(kept), monic([lag_pole(settings.filter_time, period)] * len(kept))
+    target = circuit.filter(lead * lags[-1] / lead[-1], lags, circuit.setpoint)
+    wanted, in_transit = state_feedback(circuit, model, states, load, target, poles)
+    state_gains, load_gain = _observer_gains(model, moved, observer_poles)
+
+    # An unstable mode sets the pace: the fade must be over, and coasting must stop, before it has run far.
+    growth = math.log(abs(1 + model.poles).max(initial=1))
+    return circuit.law(
+        predicted=weights(model.num, order) @ states,
+        correction=state_gains @ states + load_gain * load,
+        wanted=wanted,
+        disturbance=load,
+        in_transit=in_transit,
+        estimates=order + 1,
+        basis=("aimc", description),
+        delay=model.delay,
+        fade=min(fade_for(settings.filter_time, period), math.exp(-4 * growth) if growth > 1e-12 else 1),
+        memory=(8 + 2 * order) * estimator_time / period,
+        patience=max(3 / growth, 2) if growth > 1e-12 else math.inf,
+    )
+
+
+def _feedback_poles(model: Sampled, filter_time: float, period: float) -> tuple[Roots, list[complex]]:
+    """The closed loop's poles, and those among them that are fast poles of the model left in place."""
+    cancelling, softening = poles_for_zeros(model)
+    poles = cancelling + [pole for pole in softening if time_of(pole, period) > filter_time]
+    spare = len(model.poles) - len(poles) - 1
+    if model.split and spare:
+        poles, spare = [*poles, -1], spare - 1
+    kept: list[complex] = []
+    for pole in sorted(model.poles[: -1 if model.split else None], key=lambda pole: abs(1 + pole)):
+        mode = [pole, pole.conjugate()] if pole.imag else [pole]
+        if pole.imag >= 0 and time_of(pole, period) < filter_time and len(kept) + len(mode) <= spare:
+            kept += mode
+    filters = [lag_pole(filter_time, period)] * (spare + 1 - len(kept))
+    return np.array(poles + kept + filters, complex), kept
+
+
+def _observer_poles(model: Sampled, estimator_time: float, period: float) -> tuple[np.ndarray, Roots]:
+    """Which of the model's modes the observer moves, and the poles for those and the load."""
+    times = np.array([time_of(pole, period) for pole in model.poles])
+    first_order = len(times) - model.split == 1
+    fast = (abs(1 + model.poles) < _GONE) | ((times < estimator_time) & (not first_order))
+    # A stable mode beside a zero barely shows in the pv, so moving it would take a huge gain.
+    distances = abs(model.poles[:, None] - model.zeros).min(axis=1, initial=np.inf)
+    hidden = distances < 0.02 * abs(model.poles) * np.minimum(abs(1 + model.poles), 1)
+    if (np.isinf(times) & (distances < 1e-7 * abs(model.poles))).any():
+        raise InvalidInput("model", "at this period the samples hide a mode that does not decay")
+    moved = ~(fast | (hidden & np.isfinite(times)))
+    # With nothing to move, the load's own pole supplies the rest of the estimator's time.
+    first = -1.0 if moved.any() else lag_pole(estimator_time - times[fast].max(initial=0), period)
+    return moved, np.array([first] + [lag_pole(estimator_time, period)] * int(moved.sum()), complex)
+
+
+def _observer_gains(model: Sampled, moved: np.ndarray, poles: Roots) -> tuple[Array, float]:
+    """Ackermann's formula within the moved modes and the load, whose difference operator is W:
+
+    num(W) (I + W) gains = Π(W - pole) [0 ... 0 1]'
+    """
+    modes = np.append(model.poles[moved], 0)
+    scale = abs(modes).max() or 1.0  # Brings the states, which are successive differences, to one size.
+    difference, identity = scale * companion(monic(modes / scale)), np.eye(len(modes))
+    shown, placed = np.zeros_like(identity), identity[-1] / scale ** (len(modes) - 1)
+    for coefficient in model.num:
+        shown = shown @ difference + coefficient * identity
+    for pole in poles.real:
+        placed = difference @ placed - pole * placed
+    gains, state_gains = np.linalg.solve(shown @ (identity + difference), placed), []
+    for _ in model.poles:
+        state_gains.append(gains[0])
+        gains = difference @ gains
+    return np.array(state_gains), float(monic(poles)[-1] * monic(model.poles[~moved])[-1] / model.num[-1])

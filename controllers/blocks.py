@@ -1,0 +1,55 @@
+"""From a tuning to a block."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from controllers.aimc import design_aimc
+from controllers.block import Block
+from controllers.imc import design_imc
+from controllers.law import Law
+from controllers.linear import LinearBlock
+from controllers.pimc import Pimc, design_pimc
+from controllers.spec import InvalidInput
+from controllers.tuning import AimcSettings, PimcSettings, Tuning
+
+_ILL_CONDITIONED = "cannot be designed reliably at this period; simplify the model or slow the controller"
+
+
+def build(tuning: Tuning, period: float) -> Block:
+    """A new block, to be started with `reset` or `inherit`. Raises InvalidInput."""
+    if not 0 < period < math.inf:
+        raise InvalidInput("period", "must be a finite number above 0")
+    law = _design(tuning, period)
+    return Pimc(law) if isinstance(tuning.controller, PimcSettings) else LinearBlock(law)
+
+
+@lru_cache(maxsize=256)  # A law never changes, so like loops share one.
+def _design(tuning: Tuning, period: float) -> Law:
+    model, settings = tuning.model, tuning.controller
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            if isinstance(settings, PimcSettings):
+                law = design_pimc(settings, period)
+            elif model is None:
+                raise InvalidInput("model", "is required")
+            elif isinstance(settings, AimcSettings):
+                law = design_aimc(model, settings, period)
+            else:
+                law = design_imc(model, settings, period)
+            sound = _is_sound(law)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        sound = False
+    if not sound:
+        raise InvalidInput("controller" if isinstance(settings, PimcSettings) else "model", _ILL_CONDITIONED)
+    return law
+
+
+def _is_sound(law: Law) -> bool:
+    """Whether, as rounded, the numbers are finite and the estimates converge."""
+    size = law.estimates
+    step = law.advance[:size, :size]
+    change = step - np.eye(size) - np.outer(law.correction[:size], law.predicted[:size] @ step)
+    finite = all(np.isfinite(part).all() for part in (law.advance, law.wanted, law.in_transit))
+    return finite and bool((abs(1 + np.linalg.eigvals(change)) < 1).all())

@@ -1,0 +1,96 @@
+"""A linear control law as matrices, and the means to wire one from transfer functions."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from controllers.polynomials import Array, companion, weights
+
+DRIVE, DEFICIT, SETPOINT = -3, -2, -1
+_ROOM = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """With v = [state, drive, deficit, setpoint], all measured from the operating point, a period is
+
+        state  = advance v
+        state += correction (pv - predicted v)
+        output = wanted v + in_transit [output(k-1), ..., output(k-delay)]
+
+    drive is output + feedback_gain pv, both of sample k-1-delay. deficit is the last output applied
+    less the one wanted: zero unless a limit acts. `advance` reads the last period's setpoint.
+    """
+
+    advance: Array
+    predicted: Array
+    correction: Array
+    wanted: Array
+    disturbance: Array
+    settled: Array
+    """`settled v` is the state with every filter at rest and the estimates untouched."""
+    estimates: int
+    """So many leading states estimate the process; the rest are filters."""
+    basis: Hashable
+    """Two laws with equal bases mean the same by their estimates."""
+    delay: int
+    fade: float
+    """The share of a transfer's difference that is left after each period."""
+    memory: float
+    """The periods of history from which the estimates can be rebuilt."""
+    patience: float = np.inf
+    """The periods for which the model may run with no pv."""
+    feedback_gain: float = 0.0
+    in_transit: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Circuit:
+    """A signal is a row of weights on Law's v, so signals add and scale like numbers."""
+
+    def __init__(self) -> None:
+        self._unit = np.eye(_ROOM)
+        self._advance, self._settled = np.zeros((_ROOM, _ROOM)), np.eye(_ROOM)
+        self._settled[DEFICIT] = 0
+        self.size = 0
+        self.drive, self.deficit, self.setpoint = self._unit[DRIVE:]
+
+    def constant(self) -> Array:
+        """One state, which only the correction moves."""
+        return self.model(np.array([1.0, 0.0]), 0 * self.drive).ravel()
+
+    def model(self, den: Array, signal: Array) -> Array:
+        """The states q, wq, w²q, ... of den(w) q = signal, with den monic."""
+        rows = slice(self.size, self.size + len(den) - 1)
+        states, self.size = self._unit[rows], rows.stop
+        self._advance[rows] = states + companion(den) @ states
+        self._advance[self.size - 1] += signal
+        return states
+
+    def filter(self, num: Array, den: Array, signal: Array) -> Array:
+        """num(w) / den(w) times the signal, for equal degrees. It starts at rest on entering auto."""
+        first, order = self.size, len(den) - 1
+        if not order:
+            return np.asarray(num[0] * signal)
+        states = self.model(den, signal)
+        self._settled[first : self.size] = 0
+        self._settled[first] = signal @ self._settled / den[-1]
+        return np.asarray(weights(num - num[0] * den, order) @ states + num[0] * signal)
+
+    def lag(self, pole: float, signal: Array) -> Array:
+        """A lag of unit gain that adds no period of delay: (1 - p) z / (z - p), with p = 1 + pole."""
+        return self.filter(np.array([-pole, -pole]), np.array([1, -pole]), signal)
+
+    def law(self, predicted: Array, correction: Array, wanted: Array, disturbance: Array, **rest: Any) -> Law:
+        """`correction` is the sum of each state times its gain; `rest` are Law's other fields."""
+        used = [*range(self.size), DRIVE, DEFICIT, SETPOINT]
+        return Law(
+            advance=self._advance[: self.size, used].copy(order="C"),
+            settled=self._settled[: self.size, used],
+            predicted=predicted[used],
+            correction=correction[: self.size].copy(),
+            wanted=wanted[used],
+            disturbance=disturbance[used],
+            **rest,
+        )

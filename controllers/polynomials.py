@@ -1,0 +1,42 @@
+"""Real polynomials, highest power first, and their roots."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Roots = NDArray[np.complex128]
+
+
+def monic(roots: ArrayLike) -> Array:
+    """The polynomial with these roots, which are real or in conjugate pairs."""
+    product = np.ones(1, complex)
+    for root in np.asarray(roots, complex):
+        product = np.convolve(product, [1, -root])
+    return product.real.copy()
+
+
+def roots_of(polynomial: Array) -> Roots:
+    """The roots, with repeated ones made equal again: rounding scatters a sixfold root by 0.3 %."""
+    found = np.roots(polynomial).astype(complex)
+    if len(found) < 2:
+        return found
+    wanted, rounding = monic(found), 1e-12 * monic(-abs(found))
+    for reach in (0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6):
+        near = abs(found[:, None] - found) <= reach * abs(found)
+        merged: Roots = near @ found / near.sum(axis=1)
+        merged.imag[abs(merged.imag) < 1e-12 * abs(merged)] = 0
+        if (abs(monic(merged) - wanted) <= rounding).all():
+            return merged
+    return found
+
+
+def companion(den: Array) -> Array:
+    """The matrix that differences (or differentiates) the states q, Dq, D²q, ... of den(D) q = 0."""
+    matrix = np.eye(len(den) - 1, k=1)
+    matrix[-1:] = -den[:0:-1]
+    return matrix
+
+
+def weights(polynomial: Array, order: int) -> Array:
+    """polynomial(D) q as weights on the `order` states of `companion`; higher powers are left out."""
+    return np.concatenate([polynomial[::-1], np.zeros(order)])[:order]
