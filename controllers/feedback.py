@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.law import Circuit
 from controllers.polynomials import Array, Roots, companion, monic, weights
-from controllers.sampling import Sampled, lag_pole, time_of
+from controllers.sampling import MAX_TIME_RATIO, Sampled, lag_pole, time_of
 from controllers.spec import InvalidInput
 
 # Zeros with less damping ring: their inverse would swing the output for many cycles.
@@ -101,4 +101,4 @@ def _recovery_poles(model_poles: Roots, poles: Roots) -> Roots | None:
 
 def fade_for(time: float, period: float) -> float:
     """Law's `fade`: as slow as the loop, and spread over a few periods even when that is deadbeat."""
-    return 1 + lag_pole(max(time, 5 * period), period)
+    return 1 + lag_pole(min(max(time / period, 5), MAX_TIME_RATIO), 1)

@@ -25,6 +25,8 @@ def design_imc(description: LinearModel, settings: ImcSettings, period: float) -
     cancelling, softening = poles_for_zeros(model) if settings.filter_time else ([], [])
     poles = np.array([filter_pole, *cancelling, *softening, *[-1] * order][:order], complex)
     check_gain("controller.filter_time", speed_up(model.poles, poles))
+    # Each pole at z = 0 makes the law difference its input once more.
+    fade_order = max(int((poles == -1).sum()) - model.split, 0) + 1
 
     circuit = Circuit()
     disturbance = circuit.constant()
@@ -42,6 +44,7 @@ def design_imc(description: LinearModel, settings: ImcSettings, period: float) -
         estimates=order + 1,
         basis=("imc", description),
         delay=model.delay,
-        fade=fade_for(settings.filter_time, period),
+        fade=fade_for(settings.filter_time / fade_order**0.5, period),
+        fade_order=fade_order,
         memory=8 * sum(time_of(pole, 1) for pole in model.poles),
     )

@@ -37,11 +37,12 @@ class Law:
     """Two laws with equal bases mean the same by their estimates."""
     delay: int
     fade: float
-    """The share of a transfer's difference that is left after each period."""
+    """With `fade_order`, the arguments of Fade."""
     memory: float
     """The periods of history from which the estimates can be rebuilt."""
     patience: float = np.inf
     """The periods for which the model may run with no pv."""
+    fade_order: int = 1
     feedback_gain: float = 0.0
     in_transit: Array = field(default_factory=lambda: np.zeros(0))
 

@@ -5,6 +5,7 @@ from math import isfinite
 import numpy as np
 
 from controllers.block import Block
+from controllers.fade import Fade
 from controllers.history import History
 from controllers.law import DEFICIT, DRIVE, SETPOINT, Law
 from controllers.polynomials import Array
@@ -15,7 +16,7 @@ _MEMORY_RANGE = (128, 1024)
 
 
 class LinearBlock(Block):
-    """`law` holds the equations. Beside its state there is only the fading difference of a transfer."""
+    """`law` holds the equations. Beside its state there is only the fade of a transfer."""
 
     def __init__(self, law: Law) -> None:
         self.law = law
@@ -24,6 +25,7 @@ class LinearBlock(Block):
         # Twice the delay leaves a successor with a longer one something to work from.
         self._length = 2 * law.delay + int(np.clip(law.memory, *_MEMORY_RANGE))
         self._ramp = np.zeros(len(self._state))
+        self._fade = Fade(law.fade, law.fade_order)
         self.reset(0.0, 0.0)
 
     def reset(self, pv: float, output: float) -> None:
@@ -31,11 +33,14 @@ class LinearBlock(Block):
         self._vector[:] = 0
         self._applied = float(output)
         self._wanted: float | None = None
-        self._difference = 0.0
+        self._fade.clear()
         self._lost = False
 
     def observe(self, pv: float | None, applied: float) -> None:
         law, vector, history = self.law, self._vector, self.history
+        if history.gap and self._wanted is None:
+            # Holding the output through a missed slot withholds a move, just as a limit does.
+            self._wanted = self._applied + (self._move() + self._fade.output)
         now = history.push(applied)
         drive = history.outputs[now + law.delay]
         if law.feedback_gain:
@@ -43,7 +48,7 @@ class LinearBlock(Block):
         vector[DRIVE] = drive
         vector[DEFICIT] = 0.0 if self._wanted is None else applied - self._wanted
         self._applied, self._wanted = applied, None
-        self._difference *= law.fade
+        self._fade.advance()
         if not self._lost:
             self._state[:] = law.advance.dot(vector)
         predicted = float(law.predicted.dot(vector))
@@ -61,12 +66,15 @@ class LinearBlock(Block):
                 self._state += law.correction * (pv - predicted)
 
     def engage(self, setpoint: float) -> None:
-        self._settle(setpoint)
-        self._difference = -self._move()
+        self._settle()
+        error = setpoint - self.history.pv_origin - float(self._vector[SETPOINT])
+        self._vector[SETPOINT] = setpoint - self.history.pv_origin - error
+        self._fade.clear()
+        self._fade.add(-error, -self._move())
 
     def control(self, setpoint: float) -> float:
-        self._vector[SETPOINT] = setpoint - self.history.pv_origin
-        self._wanted = float(self._applied + (self._move() + self._difference))
+        self._vector[SETPOINT] = setpoint - self.history.pv_origin + self._fade.setpoint
+        self._wanted = float(self._applied + (self._move() + self._fade.output))
         return self._wanted
 
     @property
@@ -81,7 +89,7 @@ class LinearBlock(Block):
         else:
             self._replay()
         self._applied = history.output_origin + float(history.outputs[history.now])
-        self._settle(history.pv_origin + float(history.pvs[history.now]))
+        self._settle()
         if history.gap:
             # Estimates that were frozen, or that another model made for long, are no record of the process.
             self._lost = history.gap > min(law.patience, _MEMORY_RANGE[0]) or (
@@ -98,8 +106,9 @@ class LinearBlock(Block):
             wanted += law.in_transit.dot(history.outputs[history.now : history.now + span])
         return float(wanted) - (self._applied - history.output_origin)
 
-    def _settle(self, setpoint: float) -> None:
-        self._vector[SETPOINT] = setpoint - self.history.pv_origin
+    def _settle(self) -> None:
+        """Put the filters at rest, as if the set point had always been the present pv."""
+        self._vector[SETPOINT] = self.history.pvs[self.history.now]
         self._state[:] = self.law.settled.dot(self._vector)
 
     def _coast(self) -> None:
@@ -118,15 +127,19 @@ class LinearBlock(Block):
         gap = self.history.gap
         self._extend_ramp()
         change = self._ramp * (surprise / (gap + 1))
-        self._state += change
         if gap >= _LONG_GAP:
-            self._difference -= float(self.law.wanted[:DRIVE] @ change) * gap / (gap + 1)
+            # Move the set point and the filters with the pv, so that the law sees no step.
+            shift = np.append(change, [0, 0, surprise])
+            shift[:DRIVE] = change = self.law.settled @ shift
+            self._vector[SETPOINT] += surprise
+            self._fade.add(surprise, -float(self.law.wanted @ shift))
+        self._state += change
         self.history.close_gap(surprise)
 
     def _start_again(self, pv: float, predicted: float) -> None:
         """The model has lost the process: take it to rest at this pv, and keep the outputs in transit."""
         history = self.history
-        setpoint = history.pv_origin + float(self._vector[SETPOINT])
+        setpoint = history.pv_origin + float(self._vector[SETPOINT]) - self._fade.setpoint
         if isfinite(predicted):
             history.pvs[history.now] = pv = pv - history.pv_origin
             history.close_gap(pv - predicted)

@@ -85,7 +85,7 @@ def design_pimc(settings: PimcSettings, period: float) -> Law:
         estimates=3,
         basis=("pimc", model_gain, lags, delay, settings.feedback_gain),
         delay=delay,
-        fade=fade_for(t1 / max(boost, 1), period),
+        fade=fade_for(t1 / max(boost, loop_gain, 1), period),
         memory=10 * t1 / period,
         patience=max(3 * t1 / period / max(loop_gain - 1, 0.1), 2) if loop_gain > 1 else math.inf,
         feedback_gain=settings.feedback_gain,
