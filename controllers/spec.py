@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Annotated, Any, NamedTuple, Self, TypeVar
+from typing import Annotated, Any, NamedTuple, Self, TypeVar, cast
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -84,7 +84,7 @@ class Spec(BaseModel):
 
     def only(self, base: type["Base"]) -> "Base":
         """This description without the keys that its class adds to `base`."""
-        return base.model_construct(**{key: getattr(self, key) for key in base.model_fields})
+        return cast(Base, base.model_construct(**{key: getattr(self, key) for key in base.model_fields}))
 
     def plain(self) -> dict[str, Any]:
         """The plain data that `parse` reads back."""

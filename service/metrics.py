@@ -1,0 +1,94 @@
+"""Prometheus metrics, made from the snapshots when they are scraped. A removed loop's series go with it."""
+
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from itertools import accumulate
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from service.facade import Service
+from service.loop import Loop
+from service.scan import BUCKETS
+from service.tag import Quality
+
+# A value of None is left out, so that a bad pv shows as a gap.
+_LOOP_GAUGES: dict[str, tuple[str, Callable[[Loop], float | None]]] = {
+    "pv": ("Process value, while its quality is good.", lambda loop: loop.snapshot.pv),
+    "pv_good": ("1 while the pv's quality is good.", lambda loop: loop.snapshot.quality is Quality.GOOD),
+    "setpoint": ("Set point.", lambda loop: loop.record.operation.setpoint),
+    "output": ("Output as applied, while it is known.", lambda loop: loop.snapshot.output),
+    "disturbance": ("The block's estimate of the disturbance.", lambda loop: loop.snapshot.disturbance),
+    "tuning_revision": ("Revision of the tuning in force.", lambda loop: loop.record.revision),
+}
+_GROUP_COUNTERS = {
+    "scans": ("imcd_scans", "Scans run."),
+    "missed": ("imcd_scans_missed", "Scan slots skipped because the one before ran late."),
+    "write_errors": ("imcd_write_errors", "Outputs that the server refused or did not acknowledge."),
+}
+_GROUP_TIMINGS = {
+    "lateness": ("imcd_scan_lateness_seconds", "From a scan's deadline to its start."),
+    "duration": ("imcd_scan_duration_seconds", "From a scan's start until its write is acknowledged."),
+}
+
+
+class ServiceCollector(Collector):
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._version = version("imcd")
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._loops()
+        yield from self._groups()
+        up = GaugeMetricFamily("imcd_connection_up", "1 while connected.", labels=["connection"])
+        connects = CounterMetricFamily("imcd_connects", "Sessions established.", labels=["connection"])
+        for link in list(self._service.runtime.links.values()):
+            up.add_metric([link.name], link.problem is None)
+            connects.add_metric([link.name], link.connects)
+        build = GaugeMetricFamily("imcd_build_info", "The running version.", labels=["version"])
+        build.add_metric([self._version], 1)
+        yield from (up, connects, build)
+        yield GaugeMetricFamily(
+            "imcd_database_up", "1 while changes can be stored.", self._service.journal.up
+        )
+
+    def _loops(self) -> Iterator[Metric]:
+        loops = list(self._service.runtime.loops.values())
+        for name, (text, read) in _LOOP_GAUGES.items():
+            family = GaugeMetricFamily(f"imcd_loop_{name}", text, labels=["loop"])
+            for loop in loops:
+                if (value := read(loop)) is not None:
+                    family.add_metric([loop.record.name], value)
+            yield family
+        labels = ["loop", "mode", "actual_mode"]
+        family = GaugeMetricFamily("imcd_loop_mode", "1, labelled with the loop's modes.", labels=labels)
+        for loop in loops:
+            actual = loop.snapshot.actual_mode
+            family.add_metric([loop.record.name, loop.record.operation.mode.value, actual.value], 1)
+        yield family
+
+    def _groups(self) -> Iterator[Metric]:
+        labels = ["connection", "period"]
+        groups = [
+            ([g.connection, f"{g.period:.12g}"], g) for g in list(self._service.runtime.groups.values())
+        ]
+        for attribute, (name, text) in _GROUP_COUNTERS.items():
+            counter = CounterMetricFamily(name, text, labels=labels)
+            for values, group in groups:
+                counter.add_metric(values, getattr(group, attribute))
+            yield counter
+        for attribute, (name, text) in _GROUP_TIMINGS.items():
+            histogram = HistogramMetricFamily(name, text, labels=labels)
+            for values, group in groups:
+                timings = getattr(group, attribute)
+                buckets = zip([*map(str, BUCKETS), "+Inf"], accumulate(timings.counts), strict=True)
+                histogram.add_metric(values, list(buckets), timings.total)
+            yield histogram
+
+
+def registry(service: Service) -> CollectorRegistry:
+    collectors = CollectorRegistry()
+    collectors.register(ServiceCollector(service))
+    ProcessCollector(namespace="imcd", registry=collectors)
+    return collectors

@@ -1,0 +1,1 @@
+"""The OPC UA client side. A scan sees only `Channel` and `Tag`."""

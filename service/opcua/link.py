@@ -1,0 +1,87 @@
+"""One connection: it connects, watches the session, and reconnects for as long as the service runs."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+
+from service.config import ConnectionConfig
+from service.opcua.channel import Channel
+from service.opcua.session import LinkError, Session, open_session
+from service.opcua.session import describe as describe_error
+from service.records import SERVICE_AUTHOR, Event, Origin
+
+log = logging.getLogger(__name__)
+
+CHECK_INTERVAL = 0.5
+RETRY_DELAYS = (0.1, 0.25, 0.5, 1.0)
+
+
+class Link:
+    def __init__(self, name: str, config: ConnectionConfig | None, report: Callable[[Event], None]) -> None:
+        """Without a config the link never connects: a stored loop names one that the file has lost."""
+        self.name = name
+        self.config = config
+        self.problem: str | None = "connecting" if config else "is not in the config file"
+        self.connects = 0
+        self._report = report
+        self._channels: list[Channel] = []
+        self._released: list[Channel] = []
+        self._work = asyncio.Event()
+
+    def channel(self, period: float) -> Channel:
+        self._channels.append(Channel(self.name, period, self.problem or "subscribing", self._work.set))
+        return self._channels[-1]
+
+    def release(self, channel: Channel) -> None:
+        self._channels.remove(channel)
+        self._released.append(channel)
+
+    async def run(self) -> None:
+        failures = 0
+        while self.config is not None:
+            try:
+                async with open_session(self.config) as session:
+                    try:
+                        while True:
+                            await self._maintain(session, self.config.timeout)
+                            failures = 0
+                    except Exception as error:
+                        self._down(session.fail(error))
+            except Exception as error:
+                self._down(describe_error(error))
+            # asyncua swallows a cancellation that arrives while it closes.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
+            await asyncio.sleep(RETRY_DELAYS[min(failures, len(RETRY_DELAYS) - 1)])
+            failures += 1
+
+    async def _maintain(self, session: Session, timeout: float) -> None:
+        self._work.clear()
+        while self._released:
+            await self._released.pop().close()
+        for channel in list(self._channels):
+            await channel.maintain(session, timeout)
+        if self.problem is not None:
+            self.problem = None
+            self.connects += 1
+            self._tell("connect", None)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CHECK_INTERVAL):
+                await self._work.wait()
+        if session.failure:
+            raise LinkError(session.failure)
+        await session.verify()
+
+    def _down(self, cause: str) -> None:
+        if self.problem is None:
+            self._tell("disconnect", cause)
+        elif cause != self.problem:
+            log.warning("connection %s: %s; trying again", self.name, cause)
+        self.problem = cause
+        self._released.clear()
+        for channel in self._channels:
+            channel.disconnect(cause)
+
+    def _tell(self, action: str, reason: str | None) -> None:
+        self._report(Event(Origin(SERVICE_AUTHOR, reason), action, detail={"connection": self.name}))

@@ -1,0 +1,136 @@
+"""Finding a tag's node on a server, and turning its values into numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from asyncua import ua
+
+from service.address import Address
+from service.opcua.session import Session, attribute, content
+from service.tag import DOUBLE, FLOAT, NumberType, Quality, Tag
+
+
+def _whole(kind: ua.VariantType, bits: int, signed: bool) -> tuple[ua.VariantType, NumberType]:
+    # A float holds whole numbers exactly only up to 2^53.
+    span = 2.0 ** min(bits - signed, 53)
+    return kind, NumberType(kind.name, -span if signed else 0.0, span - 1, whole=True)
+
+
+NUMBER_TYPES = dict(
+    [
+        (ua.VariantType.Float, FLOAT),
+        (ua.VariantType.Double, DOUBLE),
+        _whole(ua.VariantType.SByte, 8, True),
+        _whole(ua.VariantType.Byte, 8, False),
+        _whole(ua.VariantType.Int16, 16, True),
+        _whole(ua.VariantType.UInt16, 16, False),
+        _whole(ua.VariantType.Int32, 32, True),
+        _whole(ua.VariantType.UInt32, 32, False),
+        _whole(ua.VariantType.Int64, 64, True),
+        _whole(ua.VariantType.UInt64, 64, False),
+    ]
+)
+_ATTRIBUTES = (
+    ua.AttributeIds.BrowseName,
+    ua.AttributeIds.DataType,
+    ua.AttributeIds.UserAccessLevel,
+    ua.AttributeIds.Value,
+)
+# After one of these the node has to be looked up again.
+GONE = frozenset(
+    {ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid, ua.StatusCodes.BadTypeMismatch}
+)
+
+
+class Unusable(Exception):
+    """Why a tag cannot be used, worded to follow its address."""
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    id: ua.NodeId
+    variant_type: ua.VariantType
+    value: ua.ReadValueId
+
+    def write_value(self, number: float) -> ua.WriteValue:
+        # The node's own type, and no status or timestamp: PLCs refuse anything else.
+        value = int(number) if NUMBER_TYPES[self.variant_type].whole else number
+        data = ua.DataValue(ua.Variant(value, self.variant_type), StatusCode=None)
+        return ua.WriteValue(NodeId=self.id, AttributeId=self.value.AttributeId, Value=data)
+
+
+async def resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
+    """The nodes of the tags that can be used. Each of the others is told why not."""
+    ids: dict[Tag, ua.NodeId] = {}
+    for tag in tags:
+        try:
+            ids[tag] = _node_id(Address.parse(tag.address), session.namespaces)
+        except Unusable as problem:
+            tag.fail(str(problem))
+    answers = iter(
+        await session.read([attribute(node, kind) for node in ids.values() for kind in _ATTRIBUTES])
+    )
+    nodes: dict[Tag, Node] = {}
+    for tag, node in ids.items():
+        attributes = [next(answers) for _ in _ATTRIBUTES]
+        try:
+            nodes[tag] = _inspect(tag, node, session.namespaces[node.NamespaceIndex], *attributes)
+        except Unusable as problem:
+            tag.fail(str(problem))
+    return nodes
+
+
+def receive(tag: Tag, data: ua.DataValue) -> bool:
+    """Put a value in its tag. False if the node is gone."""
+    status = data.StatusCode
+    if status is not None and status.value >> 30:
+        tag.fail(f"has status {status.name}", Quality.BAD if status.value >> 31 else Quality.UNCERTAIN)
+        return status.value not in GONE
+    value = None if data.Value is None else data.Value.Value
+    if isinstance(value, float | int):
+        tag.update(float(value))
+    else:
+        tag.fail("holds no number")
+    return True
+
+
+def _node_id(address: Address, namespaces: list[str]) -> ua.NodeId:
+    namespace = address.namespace
+    if namespace not in (namespaces if isinstance(namespace, str) else range(len(namespaces))):
+        raise Unusable(f"names a namespace that the server lacks; it has {', '.join(namespaces[1:])}")
+    index = namespaces.index(namespace) if isinstance(namespace, str) else namespace
+    return ua.NodeId(address.identifier, ua.Int16(index))  # type: ignore[arg-type]
+
+
+def _inspect(
+    tag: Tag,
+    node: ua.NodeId,
+    uri: str,
+    name: ua.DataValue,
+    data_type: ua.DataValue,
+    access: ua.DataValue,
+    value: ua.DataValue,
+) -> Node:
+    if content(name) is None:
+        raise Unusable(f"is not on the server ({name.StatusCode.name if name.StatusCode else 'no name'})")
+    identity = uri, content(name).Name
+    if tag.identity not in (None, identity):
+        raise Unusable(
+            f"is now {identity[1]} in {uri}, no longer {tag.identity[1]} in {tag.identity[0]}; "
+            "correct the address, or put the loop again to accept it"
+        )
+    if (declared := content(data_type)) is None:
+        raise Unusable("is not a variable")
+    if isinstance(content(value), list):
+        raise Unusable("is an array, not one number")
+    # A subtype, such as Duration or a vendor's REAL, shows its built-in type only in the value.
+    if declared.NamespaceIndex == 0 and declared.Identifier in range(1, 22):
+        kind = ua.VariantType(declared.Identifier)
+    else:
+        kind = ua.VariantType.Null if value.Value is None else value.Value.VariantType
+    if kind not in NUMBER_TYPES:
+        raise Unusable(f"is of type {kind.name}, not a number")
+    if tag.written and content(access) is not None and not content(access) & ua.AccessLevel.CurrentWrite.mask:
+        raise Unusable("is not writable")
+    tag.identity, tag.number_type = identity, NUMBER_TYPES[kind]
+    return Node(node, kind, attribute(node))

@@ -1,0 +1,134 @@
+"""At start: merge the config file into the database. The database wins, except where the file was edited."""
+
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from controllers.block import Block
+from controllers.blocks import build
+from controllers.spec import InvalidInput, Problem
+from controllers.tuning import PimcSettings
+from service.config import Config
+from service.loop_config import LoopConfig, LoopDefinition, check_owners
+from service.modes import Mode
+from service.records import FILE_AUTHOR, Event, LoopRecord, Operation, Origin, utc_now
+from service.store import audit, loops
+from service.store.loops import StoredLoop
+
+log = logging.getLogger(__name__)
+
+# Two clocks, or one that is being corrected, may disagree by this many seconds.
+CLOCK_TOLERANCE = 5.0
+REWIRED = "its connection or tags were changed; check the plant, then set the mode"
+
+
+class Resumed(NamedTuple):
+    record: LoopRecord
+    block: Block
+    outage: float  # seconds since it was last in control
+
+
+def check_designs(config: Config) -> None:
+    """Raise for each loop of the file whose block cannot be designed at its period."""
+    problems: list[Problem] = []
+    for name, loop in config.loops.items():
+        try:
+            build(loop.tuning, loop.period)
+        except InvalidInput as error:
+            problems += error.under(f"loops.{name}").problems
+    if problems:
+        raise InvalidInput.of(problems)
+
+
+def seed(connection: Connection, config: Config) -> list[Resumed]:
+    """The loops to run. If it raises, the caller's transaction leaves the database as it was."""
+    stored, now = loops.load(connection), utc_now()
+    stopped = loops.last_alive(connection) or now
+    records: dict[str, LoopRecord] = {}
+    events: list[Event] = []
+    for name in dict.fromkeys([*stored, *config.loops]):
+        known, given = stored.get(name), config.loops.get(name)
+        record, event = _merge(name, known, given)
+        if event is not None:
+            events.append(event)
+            if record is None:
+                loops.remove(connection, name)
+            else:
+                loops.save(connection, record, event.origin)
+        if given != (known and known.seed):
+            loops.save_seed(connection, name, given)
+        if record is not None:
+            # Stored now, so that restarting again and again cannot make an outage look short.
+            fresh = known is None or known.removed
+            since = now if fresh else record.operation.held_since or stopped
+            records[name] = replace(record, operation=replace(record.operation, held_since=since))
+    check_owners({name: record.definition for name, record in records.items()}, config.servers)
+    resumed = [_resume(record, config) for record in records.values()]
+    loops.save_operations(connection, {name: record.operation for name, record in records.items()})
+    audit.append(connection, events)
+    for event in events:
+        log.log(
+            logging.DEBUG if event.action == "add" else logging.INFO,
+            "%s: %s",
+            event.loop,
+            event.origin.reason,
+        )
+    return resumed
+
+
+def _merge(
+    name: str, known: StoredLoop | None, given: LoopConfig | None
+) -> tuple[LoopRecord | None, Event | None]:
+    def event(action: str, reason: str, **detail: object) -> Event:
+        return Event(Origin(FILE_AUTHOR, reason), action, name, detail)
+
+    if known is not None and given == known.seed:
+        if known.removed and given is not None:
+            log.warning("%s: stays removed, as by REST; edit it in the config file to bring it back", name)
+        return (None if known.removed else known.record), None
+    if given is None:
+        return None, event("remove", "no longer in the config file") if known and not known.removed else None
+    if known is None or known.removed:
+        revision = known.record.revision + 1 if known else 1
+        operation = Operation(given.mode or Mode.MANUAL, given.setpoint)
+        record = LoopRecord(name, given.definition, given.tuning, revision, operation)
+        return record, event("add", "new in the config file", new=given.plain())
+
+    old = record = known.record
+    edited = {
+        key: getattr(given, key)
+        for key in LoopDefinition.model_fields
+        if known.seed is None or getattr(given, key) != getattr(known.seed, key)
+    }
+    record = replace(record, definition=LoopDefinition(**dict(old.definition) | edited))
+    if (known.seed is None or given.tuning != known.seed.tuning) and given.tuning != old.tuning:
+        record = replace(record, tuning=given.tuning, revision=old.revision + 1)
+    if record == old:
+        return record, None
+    note = None
+    if not record.definition.wired_like(old.definition) and old.operation.mode is not given.mode:
+        note = REWIRED
+    elif old.operation.mode is Mode.COMPENSATORY and not isinstance(record.tuning.controller, PimcSettings):
+        note = "its controller is no longer pimc"
+    if note and old.operation.mode is not Mode.MANUAL:
+        record = replace(record, operation=replace(old.operation, mode=Mode.MANUAL, note=note))
+    if record.revision != old.revision:
+        reason = f"the tuning was edited in the config file, and is now revision {record.revision}"
+    else:
+        reason = "edited in the config file"
+    return record, event("replace", reason, old=old.plain(), new=record.plain())
+
+
+def _resume(record: LoopRecord, config: Config) -> Resumed:
+    try:
+        block = build(record.tuning, record.definition.period)
+    except InvalidInput as error:
+        given = config.loops.get(record.name)
+        hint = "" if given and given.tuning == record.tuning else f" (in stored revision {record.revision})"
+        problems = error.under(f"loops.{record.name}").problems
+        raise InvalidInput.of(Problem(field, message + hint) for field, message in problems) from None
+    now = utc_now()
+    outage = (now - (record.operation.held_since or now)).total_seconds()
+    return Resumed(record, block, max(outage, 0) if outage > -CLOCK_TOLERANCE else float("inf"))

@@ -1,0 +1,1 @@
+"""The database. Every call blocks, so the service makes them in threads, never on a scan's path."""

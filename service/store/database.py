@@ -1,0 +1,115 @@
+"""Opening the database, migrating it, and transactions whose failure has one meaning."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from alembic import command
+from alembic.config import Config as AlembicConfig
+from alembic.util import CommandError
+from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
+from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
+
+from service.errors import StoreUnavailable
+
+# How long a change waits for a locked or unreachable database before it is refused.
+PATIENCE = 3
+_MIGRATION_LOCK = 0x696D6364
+
+
+def parse_url(database: str, folder: Path | None = None) -> URL:
+    """A relative SQLite path is taken from `folder`. No message repeats the URL: it may hold a password."""
+    try:
+        url = make_url(database)
+    except (ArgumentError, ValueError):
+        url = None
+    if url is not None and url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
+        return url.set(drivername="postgresql+psycopg")
+    if url is None or url.drivername not in ("sqlite", "sqlite+pysqlite"):
+        raise ValueError("must be sqlite:///FILE or postgresql+psycopg://USER@HOST/NAME")
+    if url.database in (None, "", ":memory:"):
+        raise ValueError("must name a file, as in sqlite:///imcd.db: changes have to outlast the process")
+    return url.set(drivername="sqlite", database=str((folder or Path()) / str(url.database)))
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        self.url = parse_url(url)
+        self._sqlite = self.url.drivername == "sqlite"
+        self._engine = _sqlite_engine(self.url) if self._sqlite else _postgres_engine(self.url)
+        self._claim: sqlite3.Connection | None = None
+
+    def __str__(self) -> str:
+        return self.url.set(query={}).render_as_string(hide_password=True)
+
+    @contextmanager
+    def transaction(self, *, write: bool = True) -> Iterator[Connection]:
+        """Commits durably when the block ends. Raises StoreUnavailable if it could not."""
+        try:
+            with self._engine.begin() as connection:
+                if self._sqlite:
+                    # A writer takes the lock first, since SQLite does not wait to upgrade a read lock.
+                    connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield connection
+        except SQLAlchemyError as error:
+            cause = str(error.orig if isinstance(error, DBAPIError) else error).strip().partition("\n")[0]
+            raise StoreUnavailable(f"the database is unavailable: {cause}") from error
+
+    def migrate(self) -> None:
+        config = AlembicConfig()
+        config.set_main_option("script_location", str(files("migrations")).replace("%", "%%"))
+        with self.transaction() as connection:
+            if not self._sqlite:
+                connection.execute(text("SET LOCAL statement_timeout = 0"))
+                connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+            config.attributes["connection"] = connection
+            try:
+                command.upgrade(config, "head")
+            except CommandError as error:
+                raise StoreUnavailable(f"the database was written by a newer imcd ({error})") from error
+
+    def claim(self) -> None:
+        """Refuse to be the second service on a SQLite file: both would write the same outputs."""
+        if not self._sqlite:
+            return
+        try:
+            # SQLite's own file lock is portable, and ends with the process however that ends.
+            path = f"{Path(str(self.url.database)).resolve()}.lock"
+            self._claim = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+            self._claim.execute("PRAGMA journal_mode = OFF")
+            self._claim.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+            cause = "another imcd is already running on it" if busy else error
+            raise StoreUnavailable(f"the database is unavailable: {cause}") from error
+
+    def close(self) -> None:
+        self._engine.dispose()
+        if self._claim is not None:
+            self._claim.close()
+
+
+def _sqlite_engine(url: URL) -> Engine:
+    engine = create_engine(url, connect_args={"timeout": PATIENCE}, pool_timeout=PATIENCE)
+
+    @event.listens_for(engine, "connect")
+    def prepare(connection: sqlite3.Connection, _: Any) -> None:
+        connection.isolation_level = None  # `transaction` begins, so that migrations are atomic too
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+            connection.execute(f"PRAGMA {pragma}")
+
+    return engine
+
+
+def _postgres_engine(url: URL) -> Engine:
+    defaults = {
+        "connect_timeout": PATIENCE,
+        "tcp_user_timeout": 2000 * PATIENCE,
+        "options": f"-c statement_timeout={1000 * PATIENCE}",
+        "application_name": "imcd",
+    }
+    arguments = {key: value for key, value in defaults.items() if key not in url.query}
+    return create_engine(url, connect_args=arguments, pool_pre_ping=True, pool_timeout=PATIENCE)

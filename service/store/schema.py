@@ -1,0 +1,77 @@
+"""The tables as they are today. A change here needs a new migration."""
+
+from datetime import UTC, datetime
+
+import sqlalchemy as sa
+
+
+class Instant(sa.TypeDecorator[datetime]):
+    """UTC in and out, also on SQLite, which keeps no zone."""
+
+    impl = sa.DateTime(timezone=True)
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and value.astimezone(UTC)
+
+    def process_result_value(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC))
+
+
+metadata = sa.MetaData()
+
+# A removed loop keeps its row, so that its revisions stay and their numbers are never reused.
+loops = sa.Table(
+    "loops",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("definition", sa.JSON, nullable=False),
+    sa.Column("revision", sa.Integer, nullable=False),
+    sa.Column("mode", sa.Text, nullable=False),
+    sa.Column("setpoint", sa.Double),
+    sa.Column("note", sa.Text),
+    sa.Column("held_since", Instant),
+    sa.Column("seed", sa.JSON(none_as_null=True)),  # the loop as the config file last gave it
+    sa.Column("removed", sa.Boolean, nullable=False),
+)
+
+revisions = sa.Table(
+    "revisions",
+    metadata,
+    sa.Column("loop", sa.Text, sa.ForeignKey("loops.name", name="revisions_loop_fkey"), primary_key=True),
+    sa.Column("revision", sa.Integer, primary_key=True),
+    sa.Column("tuning", sa.JSON, nullable=False),
+    sa.Column("time", Instant, nullable=False),
+    sa.Column("author", sa.Text, nullable=False),
+    sa.Column("reason", sa.Text),
+)
+
+audit = sa.Table(
+    "audit",
+    metadata,
+    sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+    sa.Column("time", Instant, nullable=False),
+    sa.Column("author", sa.Text, nullable=False),
+    sa.Column("action", sa.Text, nullable=False),
+    sa.Column("loop", sa.Text),
+    sa.Column("reason", sa.Text),
+    sa.Column("detail", sa.JSON, nullable=False),
+    sa.Index("audit_by_loop", "loop", "id"),
+)
+
+tokens = sa.Table(
+    "tokens",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("role", sa.Text, nullable=False),
+    sa.Column("digest", sa.Text, nullable=False),
+    sa.Column("created", Instant, nullable=False),
+)
+
+# When the service was last known to run, from which a restart measures the outage.
+liveness = sa.Table(
+    "liveness",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("time", Instant, nullable=False),
+)
