@@ -1,0 +1,47 @@
+"""The application: routes, errors and the gate around one running service."""
+
+from importlib.metadata import version
+
+from fastapi import APIRouter, FastAPI
+from fastapi.responses import RedirectResponse
+
+from api import audit, health, loops, problems, tokens, tuning
+from api.gate import Gate
+from service.facade import Service
+from service.metrics import registry
+
+DESCRIPTION = """Internal Model Control over OPC UA.
+
+Roles, each with the rights of those before it: viewer, operator (set point, mode, output),
+engineer (tuning, loops) and admin (tokens).
+A 2xx answer to a change means that it is stored and in force by the next scan.
+Times are seconds, and values are in the tag's own units."""
+
+
+def create_app(service: Service) -> FastAPI:
+    app = FastAPI(
+        title="imcd",
+        version=version("imcd"),
+        description=DESCRIPTION,
+        redoc_url=None,
+        separate_input_output_schemas=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    app.state.metrics = registry(service)
+
+    refusals = problems.documented(400, 401, 403, 413, 422, 503)
+    refusals["default"] = {"model": problems.ProblemDocument, "description": "A problem document"}
+    v1 = APIRouter(prefix="/api/v1", responses=refusals)
+    for module in (loops, tuning, audit, tokens):
+        v1.include_router(module.router)
+    app.include_router(v1)
+    app.include_router(health.router)
+
+    @app.get("/", include_in_schema=False)
+    async def home() -> RedirectResponse:
+        return RedirectResponse("docs")
+
+    problems.install(app)
+    app.add_middleware(Gate, access=service.access)
+    return app

@@ -1,0 +1,50 @@
+"""What the routes ask for: the service, a caller with a role, and common parameters."""
+
+import re
+from typing import Annotated, Any
+
+from fastapi import Depends, Header, HTTPException, Path, Query, Request, Security
+from fastapi.security import HTTPBearer
+
+from service.facade import Service
+from service.store.tokens import Holder, Role
+from service.text import Name
+
+# The gate has checked the token; this only describes it to OpenAPI.
+_bearer = HTTPBearer(auto_error=False, description="From `imcd token create`, or IMCD_ADMIN_TOKEN.")
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+def _needs(role: Role) -> Any:
+    async def caller(request: Request, _: Annotated[object, Security(_bearer)]) -> str:
+        holder: Holder = request.state.holder
+        if not holder.role.covers(role):
+            raise HTTPException(403, f"this needs the role {role}; token '{holder.name}' has {holder.role}")
+        return holder.name
+
+    return Depends(caller)
+
+
+async def _expected_revisions(
+    if_match: Annotated[str | None, Header(description="The ETag last seen. A stale one gets 412.")] = None,
+) -> set[int] | None:
+    if if_match is None or if_match.strip() == "*":
+        return None
+    # Shells eat the quotes and proxies weaken the tag; either way the number is what was meant.
+    tags = (re.fullmatch(r'(?:W/)?"?([0-9]{1,10})"?', tag.strip()) for tag in if_match.split(","))
+    return {int(tag[1]) for tag in tags if tag}
+
+
+TheService = Annotated[Service, Depends(_service)]
+Viewer = Annotated[str, _needs(Role.VIEWER)]
+Operator = Annotated[str, _needs(Role.OPERATOR)]
+Engineer = Annotated[str, _needs(Role.ENGINEER)]
+Admin = Annotated[str, _needs(Role.ADMIN)]
+
+LoopName = Annotated[Name, Path(examples=["TIC101"])]
+Expected = Annotated[set[int] | None, Depends(_expected_revisions)]
+Limit = Annotated[int, Query(ge=1, le=1000, description="At most this many, newest first.")]

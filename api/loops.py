@@ -1,0 +1,130 @@
+"""Routes that show and operate loops."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Query, Response
+from pydantic import BaseModel, Field
+
+from api.dependencies import Engineer, LoopName, Operator, TheService, Viewer
+from api.problems import documented
+from controllers.limits import OutputLimits
+from controllers.spec import Spec
+from service.loop import Loop
+from service.loop_config import LoopConfig, ProcessValue
+from service.modes import ActualMode, Mode
+from service.records import Origin
+from service.tag import Quality
+from service.text import Text
+
+router = APIRouter(prefix="/loops", tags=["loops"])
+
+_LOOP_EXAMPLE = {
+    "connection": "plc",
+    "period": 0.1,
+    "tags": {"pv": "nsu=urn:plant;s=TIC101.PV", "out": "nsu=urn:plant;s=TIC101.OUT"},
+    "output": {"low": 0, "high": 100},
+    "model": {"type": "fopdt", "gain": 1.5, "lag": 10, "delay": 2},
+    "controller": {"type": "aimc", "filter_time": 3},
+}
+
+
+class LoopView(BaseModel):
+    name: str
+    mode: Mode = Field(description="As asked for.")
+    actual_mode: ActualMode = Field(description="At the last scan.")
+    reason: str | None = Field(description="Why the loop holds, or why imcd put it in manual.")
+    pv: float | None = Field(description="Null unless the quality is good.")
+    setpoint: float | None = Field(description="Null until the first good pv, if none was given.")
+    output: float | None = Field(description="As applied. Null while it is not known.")
+    quality: Quality
+    disturbance: float | None = Field(description="The block's estimate.")
+    time: datetime | None = Field(description="Of the last scan.")
+    revision: int
+    controller_type: str
+    connection: str
+    period: float
+    tags: dict[str, str]
+    limits: OutputLimits
+
+
+class NumberChange(Spec):
+    value: ProcessValue = Field(examples=[55.0])
+    reason: Text | None = Field(None, description="Kept in the audit trail.", examples=["grade change"])
+
+
+class ModeChange(Spec):
+    value: Mode = Field(examples=["auto"])
+    reason: Text | None = Field(None, description="Kept in the audit trail.", examples=["start-up complete"])
+
+
+def view(loop: Loop) -> dict[str, Any]:
+    record = loop.record
+    return loop.snapshot._asdict() | {
+        "name": record.name,
+        "mode": record.operation.mode,
+        "setpoint": record.operation.setpoint,
+        "revision": record.revision,
+        "controller_type": record.tuning.controller.type,
+        "connection": record.definition.connection,
+        "period": record.definition.period,
+        "tags": record.definition.tags.plain(),
+        "limits": record.definition.output,
+    }
+
+
+@router.get("", response_model=list[LoopView])
+async def list_loops(service: TheService, _: Viewer) -> Any:
+    """Every loop, by name."""
+    return [view(loop) for _, loop in sorted(service.runtime.loops.items())]
+
+
+@router.get("/{name}", response_model=LoopView, responses=documented(404))
+async def get_loop(name: LoopName, service: TheService, _: Viewer) -> Any:
+    return view(service.commands.loop(name))
+
+
+@router.put("/{name}", response_model=LoopView, responses={201: {"model": LoopView}})
+async def put_loop(
+    name: LoopName,
+    config: Annotated[LoopConfig, Body(examples=[_LOOP_EXAMPLE])],
+    service: TheService,
+    author: Engineer,
+    response: Response,
+    reason: Annotated[Text | None, Query()] = None,
+) -> Any:
+    """Add or replace a loop while the others run. The body is a `[loops.NAME]` table of the config file.
+
+    Without `mode` or `setpoint` a replaced loop keeps its own, but goes to manual if its tags change.
+    """
+    if await service.commands.put_loop(name, config, Origin(author, reason)):
+        response.status_code = 201
+    return view(service.commands.loop(name))
+
+
+@router.delete("/{name}", status_code=204, responses=documented(404))
+async def delete_loop(
+    name: LoopName, service: TheService, author: Engineer, reason: Annotated[Text | None, Query()] = None
+) -> None:
+    """Stop controlling. The output stays where it is; the revisions and the audit trail are kept."""
+    await service.commands.remove_loop(name, Origin(author, reason))
+
+
+@router.put("/{name}/setpoint", response_model=LoopView, responses=documented(404, 409))
+async def put_setpoint(name: LoopName, change: NumberChange, service: TheService, author: Operator) -> Any:
+    await service.commands.set_setpoint(name, change.value, Origin(author, change.reason))
+    return view(service.commands.loop(name))
+
+
+@router.put("/{name}/mode", response_model=LoopView, responses=documented(404, 409))
+async def put_mode(name: LoopName, change: ModeChange, service: TheService, author: Operator) -> Any:
+    """The transfer is bumpless. `actual_mode` follows at the next scan."""
+    await service.commands.set_mode(name, change.value, Origin(author, change.reason))
+    return view(service.commands.loop(name))
+
+
+@router.put("/{name}/output", response_model=LoopView, responses=documented(404, 409))
+async def put_output(name: LoopName, change: NumberChange, service: TheService, author: Operator) -> Any:
+    """In manual, move the output within its rate limits. In compensatory, set the input c."""
+    await service.commands.set_output(name, change.value, Origin(author, change.reason))
+    return view(service.commands.loop(name))

@@ -1,0 +1,3 @@
+from imcd.cli import main
+
+main()

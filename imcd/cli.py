@@ -1,0 +1,92 @@
+"""The commands. Each imports what it needs when it runs, so that the others start quickly."""
+
+import logging
+import sys
+from importlib.metadata import version as installed_version
+from typing import Annotated
+
+import typer
+
+from controllers.spec import InvalidInput
+from imcd import process, tokens
+from imcd.failure import Failure
+from imcd.files import load, load_service_config
+from imcd.options import ConfigFile
+from service.errors import Refusal
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"imcd {installed_version('imcd')}")
+        raise typer.Exit
+
+
+@app.callback()
+def imcd(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Internal Model Control for any plant with an OPC UA server."""
+
+
+@app.command()
+def demo(
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="The API's address.")] = "127.0.0.1:8080",
+    opcua_port: Annotated[int, typer.Option(min=0, max=65535, help="The simulated plant's port.")] = 4840,
+) -> None:
+    """Run a simulated plant and control it. Nothing is kept."""
+    from imcd.demo import run_demo
+
+    process.run(lambda stop: run_demo(listen, opcua_port, stop), logging.WARNING)
+
+
+@app.command()
+def serve(config: ConfigFile) -> None:
+    """Control the plant and serve the API."""
+    from imcd.serve import serve
+
+    settings = load_service_config(config)
+    try:
+        process.run(lambda stop: serve(settings, stop))
+    except InvalidInput as error:
+        raise Failure.in_file(config, error) from None
+
+
+@app.command()
+def sim(config: ConfigFile) -> None:
+    """Serve simulated plants over OPC UA."""
+    from imcd.sim import simulate_plants
+    from plant_sim.config import SimConfig
+
+    settings = load(SimConfig, config)
+    process.run(lambda stop: simulate_plants(settings, stop))
+
+
+@app.command()
+def check(config: ConfigFile) -> None:
+    """Validate a service config and design its controllers. Writes nothing."""
+    from service.seeding import check_designs
+
+    settings = load_service_config(config)
+    try:
+        check_designs(settings)
+    except InvalidInput as error:
+        raise Failure.in_file(config, error) from None
+    for name, loop in settings.loops.items():
+        limits = f"{loop.output.low:g} to {loop.output.high:g}"
+        print(f"{name}: {loop.controller.type} every {loop.period:g} s, writes {limits} to {loop.tags.out}")
+    print(f"{config} is valid")
+
+
+app.add_typer(tokens.app, name="token")
+
+
+def main() -> None:
+    try:
+        app(prog_name="imcd")
+    except (Failure, InvalidInput, Refusal) as error:
+        print(f"imcd: {error}", file=sys.stderr)
+        sys.exit(2)

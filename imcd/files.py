@@ -1,0 +1,92 @@
+"""Reading users' TOML files, however their editor saved them."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import TypeVar
+
+from controllers.spec import InvalidInput, Spec
+from imcd.failure import Failure
+from service.config import Config
+from service.store.database import parse_url
+
+Described = TypeVar("Described", bound=Spec)
+
+# UTF-32 first, since its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def load(kind: type[Described], path: Path) -> Described:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise Failure(f"{path}: {error.strerror}") from None
+    try:
+        return kind.parse(_parse(raw))
+    except InvalidInput as error:
+        raise Failure.in_file(path, error) from None
+
+
+def load_service_config(path: Path) -> Config:
+    """With the database's URL settled: from IMCD_DATABASE, or else beside the file if it is relative."""
+    config = load(Config, path)
+    override = os.environ.get("IMCD_DATABASE", "").strip()
+    try:
+        url = parse_url(
+            override or config.service.database, Path.cwd() if override else path.absolute().parent
+        )
+    except ValueError as error:
+        raise Failure(f"IMCD_DATABASE: {error}") from None
+    service = config.service.model_copy(update={"database": url.render_as_string(hide_password=False)})
+    return config.model_copy(update={"service": service})
+
+
+def _parse(raw: bytes) -> dict[str, object]:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw.startswith(b"\0") else "utf-16-le"
+    try:
+        return _toml(raw.decode(encoding or "utf-8"))
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise InvalidInput("", f"is not valid {encoding.upper()} text; save it as UTF-8") from None
+        line = raw.count(b"\n", 0, error.start) + 1
+    # A legacy code page cannot be told from the bytes. It does not matter if they stand only in comments.
+    readings = [_toml(raw.decode(page)) for page in ("latin-1", "cp866")]
+    if repr(readings[0]) != repr(readings[1]):
+        raise InvalidInput(
+            "", f"is not UTF-8 (first at line {line}), so its text is ambiguous; save it as UTF-8"
+        )
+    return readings[0]
+
+
+def _toml(text: str) -> dict[str, object]:
+    text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InvalidInput("", "is nested too deeply") from None
+    except ValueError as error:
+        raise InvalidInput("", f"is not valid TOML: {error}{_hint(text, str(error))}") from None
+
+
+def _hint(text: str, error: str) -> str:
+    """Name the slips that an editor hides. The line itself is not shown, as it may hold a password."""
+    where = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(where[1]) - 1] if where else ""
+    if re.search("[“”‘’]", line):
+        return '; use straight quotes (")'
+    if "\xa0" in line:
+        return "; the line holds a no-break space"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "; write decimals with a point"
+    if "\\" in line:
+        return "; put a Windows path in single quotes, or write it with /"
+    return ""

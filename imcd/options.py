@@ -1,0 +1,8 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The TOML config file.")]

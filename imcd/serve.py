@@ -1,0 +1,77 @@
+"""The service with its API."""
+
+import asyncio
+import gc
+import logging
+import os
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+import uvicorn
+
+from api.app import create_app
+from imcd.failure import Failure
+from imcd.process import Stop, first_of
+from service.config import Config, split_listen
+from service.facade import Service, run_service
+
+log = logging.getLogger(__name__)
+
+
+class _HttpServer(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """uvicorn would raise the signal again, and end the process before the sessions are closed."""
+        yield
+
+
+def admin_token() -> str | None:
+    token = os.environ.get("IMCD_ADMIN_TOKEN", "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise Failure("IMCD_ADMIN_TOKEN: must be printable ASCII, to fit in an HTTP header")
+    return token or None
+
+
+def bind(listen: str) -> socket.socket:
+    try:
+        host, port = split_listen(listen)
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, ValueError, TypeError) as error:
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise Failure(f"cannot listen on {listen}: {cause}") from None
+
+
+def address_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+@asynccontextmanager
+async def serving(config: Config, listener: socket.socket, token: str | None) -> AsyncIterator[Service]:
+    async with run_service(config, token) as service:
+        settings = uvicorn.Config(
+            create_app(service),
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            timeout_graceful_shutdown=5,
+        )
+        server = _HttpServer(settings)
+        task = asyncio.create_task(server.serve([listener]))
+        # What exists now lives for ever; a full collection over it would stall a scan for tens of ms.
+        gc.freeze()
+        try:
+            yield service
+        finally:
+            server.should_exit = True
+            await task
+
+
+async def serve(config: Config, stop: Stop) -> None:
+    # The port first: a second copy started by mistake must fail before it writes to the plant.
+    with bind(config.service.listen) as listener:
+        async with serving(config, listener, admin_token()) as service:
+            log.info("serving %d loops at %s", len(service.runtime.loops), address_of(listener))
+            await first_of(stop.wait(), service.wait())
+    log.info("stopped; the outputs stay where they are")

@@ -1,0 +1,28 @@
+"""The simulated plant server."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from imcd.failure import Failure
+from imcd.process import Stop, first_of
+from plant_sim.config import SimConfig
+from plant_sim.server import PlantServer
+
+log = logging.getLogger(__name__)
+
+
+@asynccontextmanager
+async def simulating(config: SimConfig) -> AsyncIterator[PlantServer]:
+    async with AsyncExitStack() as stack:
+        try:
+            server = await stack.enter_async_context(PlantServer(config))
+        except OSError as error:
+            raise Failure(error.strerror or str(error)) from None
+        yield server
+
+
+async def simulate_plants(config: SimConfig, stop: Stop) -> None:
+    async with simulating(config) as server:
+        log.info("simulating %d plants at %s", len(config.plants), server.url)
+        await first_of(stop.wait(), server.wait())

@@ -1,0 +1,47 @@
+import asyncio
+import json
+import re
+import shlex
+import socket
+
+from pytest import approx
+
+from tests.processes import Process
+from tests.rig import Api
+
+
+async def follow(api, curl):
+    """Send the request of a printed curl line."""
+    words = shlex.split(curl)
+    method, body = (words[words.index(flag) + 1] if flag in words else None for flag in ("-X", "-d"))
+    headers = dict(words[at + 1].split(": ") for at, word in enumerate(words) if word == "-H")
+    url = next(word for word in words if word.startswith("http://127.0.0.1:"))
+    return await api.request(method or "GET", url, headers=headers, json=body and json.loads(body))
+
+
+async def test_the_demo_follows_its_own_printed_lines(tmp_path):
+    with Process(tmp_path, "demo", "--listen", "127.0.0.1:0", "--opcua-port", "0", env={}) as demo:
+        await demo.says("Ctrl-C")
+        address, token = re.search(r"Bearer (\S+)' (http://[\d.:]+)", demo.output).group(2, 1)
+        async with Api(address, token) as api:
+            loops = (await api.get("/loops")).json()
+            assert {loop["controller_type"] for loop in loops} == {"aimc", "pimc", "imc"}
+            targets = {loop["name"]: loop["setpoint"] + 2 for loop in loops} | {"reactor": 85}
+            for name in targets.keys() - {"reactor"}:
+                await api.set("setpoint", targets[name], name)
+            for curl in re.findall(r"^ +(curl .*)", demo.output, re.MULTILINE):
+                assert (await follow(api, curl)).status_code == 200
+            await asyncio.gather(
+                *(api.wait(name, 40, pv=approx(to, abs=0.25)) for name, to in targets.items())
+            )
+            assert (await api.loop("reactor"))["revision"] == 2
+        assert await demo.stop() == 0
+    assert [path.suffix for path in tmp_path.iterdir()] == [".log"]
+
+
+def test_a_port_in_use_is_one_message(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        listen = f"127.0.0.1:{taken.getsockname()[1]}"
+        with Process(tmp_path, "demo", "--listen", listen, "--opcua-port", "0") as demo:
+            assert demo.popen.wait(60) == 2
+            assert demo.output == f"imcd: cannot listen on {listen}: Address already in use\n"
