@@ -6,7 +6,7 @@ state one dead time ahead is predicted from them and the outputs already sent, a
     output = gain setpoint - k x(ahead) - d
 
 gives that state the poles of the filter, e^(-period / filter_time), and of the model's stable zeros.
-The observer's poles are e^(-period / estimator_time), and it takes the pv as exact.
+The observer takes the pv as exact; its poles are e^(-period / estimator_time) and the slower stable zeros.
 
 Neither slows a stable mode that is already faster than its own time: that takes positive feedback,
 which the smallest model error upsets. A set-point filter makes up the difference, so the set-point
@@ -63,7 +63,7 @@ def design_aimc(description: LinearModel, settings: AimcSettings, period: float)
         basis=("aimc", description),
         delay=model.delay,
         fade=min(fade_for(settings.filter_time, period), math.exp(-4 * growth) if growth > 1e-12 else 1),
-        memory=(8 + 2 * order) * estimator_time / period,
+        memory=(8 + 2 * order) * max(estimator_time / period, *(time_of(pole, 1) for pole in observer_poles)),
         patience=max(3 / growth, 2) if growth > 1e-12 else math.inf,
     )
 
@@ -75,11 +75,8 @@ def _feedback_poles(model: Sampled, filter_time: float, period: float) -> tuple[
     spare = len(model.poles) - len(poles) - 1
     if model.split and spare:
         poles, spare = [*poles, -1], spare - 1
-    kept: list[complex] = []
-    for pole in sorted(model.poles[: -1 if model.split else None], key=lambda pole: abs(1 + pole)):
-        mode = [pole, pole.conjugate()] if pole.imag else [pole]
-        if pole.imag >= 0 and time_of(pole, period) < filter_time and len(kept) + len(mode) <= spare:
-            kept += mode
+    modes = model.poles[: -1 if model.split else None]
+    kept = _whole_modes([pole for pole in modes if time_of(pole, period) < filter_time], spare)
     filters = [lag_pole(filter_time, period)] * (spare + 1 - len(kept))
     return np.array(poles + kept + filters, complex), kept
 
@@ -89,15 +86,35 @@ def _observer_poles(model: Sampled, estimator_time: float, period: float) -> tup
     times = np.array([time_of(pole, period) for pole in model.poles])
     first_order = len(times) - model.split == 1
     fast = (abs(1 + model.poles) < _GONE) | ((times < estimator_time) & (not first_order))
-    # A stable mode beside a zero barely shows in the pv, so moving it would take a huge gain.
-    distances = abs(model.poles[:, None] - model.zeros).min(axis=1, initial=np.inf)
-    hidden = distances < 0.02 * abs(model.poles) * np.minimum(abs(1 + model.poles), 1)
-    if (np.isinf(times) & (distances < 1e-7 * abs(model.poles))).any():
+    if (np.isinf(times) & (_distances(model.poles, model.zeros) < 1e-7 * abs(model.poles))).any():
         raise InvalidInput("model", "at this period the samples hide a mode that does not decay")
+
+    # No load excites an observer pole that lies on a zero, and moving it off would take a huge gain.
+    slow_zeros = [zero for zero in poles_for_zeros(model)[0] if time_of(zero, period) > estimator_time]
+    others = model.zeros[~np.isin(model.zeros, _whole_modes(slow_zeros, int((~fast).sum()) - 1))]
+    # For the same reason, a stable mode that any other zero all but hides stays where it is.
+    hidden = _distances(model.poles, others) < 0.02 * abs(model.poles) * abs(1 + model.poles)
     moved = ~(fast | (hidden & np.isfinite(times)))
-    # With nothing to move, the load's own pole supplies the rest of the estimator's time.
-    first = -1.0 if moved.any() else lag_pole(estimator_time - times[fast].max(initial=0), period)
-    return moved, np.array([first] + [lag_pole(estimator_time, period)] * int(moved.sum()), complex)
+    if not moved.any():
+        # The load's own pole then supplies the rest of the estimator's time.
+        return moved, np.array([lag_pole(estimator_time - times[fast].max(initial=0), period)], complex)
+    count = int(moved.sum())
+    poles = [-1, *_whole_modes(slow_zeros, count - 1), *[lag_pole(estimator_time, period)] * count]
+    return moved, np.array(poles[: count + 1], complex)
+
+
+def _whole_modes(roots: list[complex], most: int) -> list[complex]:
+    """As many of the roots as fit, fastest first, without parting a conjugate pair."""
+    taken: list[complex] = []
+    for root in sorted(roots, key=lambda root: abs(1 + root)):
+        mode = [root, root.conjugate()] if root.imag else [root]
+        if root.imag >= 0 and len(taken) + len(mode) <= most:
+            taken += mode
+    return taken
+
+
+def _distances(poles: Roots, zeros: Roots) -> Array:
+    return np.asarray(abs(poles[:, None] - zeros).min(axis=1, initial=np.inf))
 
 
 def _observer_gains(model: Sampled, moved: np.ndarray, poles: Roots) -> tuple[Array, float]:
@@ -111,9 +128,9 @@ def _observer_gains(model: Sampled, moved: np.ndarray, poles: Roots) -> tuple[Ar
     shown, placed = np.zeros_like(identity), identity[-1] / scale ** (len(modes) - 1)
     for coefficient in model.num:
         shown = shown @ difference + coefficient * identity
-    for pole in poles.real:
+    for pole in poles:
         placed = difference @ placed - pole * placed
-    gains, state_gains = np.linalg.solve(shown @ (identity + difference), placed), []
+    gains, state_gains = np.linalg.solve(shown @ (identity + difference), placed.real), []
     for _ in model.poles:
         state_gains.append(gains[0])
         gains = difference @ gains

@@ -50,6 +50,10 @@ def _is_sound(law: Law) -> bool:
     """Whether, as rounded, the numbers are finite and the estimates converge."""
     size = law.estimates
     step = law.advance[:size, :size]
-    change = step - np.eye(size) - np.outer(law.correction[:size], law.predicted[:size] @ step)
-    finite = all(np.isfinite(part).all() for part in (law.advance, law.wanted, law.in_transit))
-    return finite and bool((abs(1 + np.linalg.eigvals(change)) < 1).all())
+    step = step - np.outer(law.correction[:size], law.predicted[:size] @ step)
+    # Powers tell what eigenvalues cannot: those of a repeated pole scatter across the unit circle.
+    for _ in range(48):
+        step = step @ step
+    return not step.any() and all(
+        np.isfinite(part).all() for part in (law.advance, law.wanted, law.in_transit)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pytest import approx  # noqa: PT013
+from pytest import approx
 
 from controllers import InvalidInput
 from tests.controllers.rig import TANKS, Loop, aimc, imc, lags, make, pimc, tf

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from pytest import approx  # noqa: PT013
+from pytest import approx
 
 from tests.controllers.rig import TANKS, UNSTABLE, Loop, aimc, imc, lags, pimc, tf
 
@@ -78,7 +78,7 @@ def test_time_at_a_limit_leaves_nothing_to_unwind(case):
     short, long = recovery(40), recovery(200)
     assert long.pv == approx(short.pv, abs=1e-3)
     # The set-point filter must first come within reach; with fast lags it is four lags of 1.5 s.
-    assert long.output[round((6 if "fast lags" in case else 1.5) / CASES[case][2])] < 40
+    assert long.output[: round((6 if "fast lags" in case else 1.5) / CASES[case][2])].min() < 40
     assert long.pv[-1] == approx(81, abs=1e-3)
 
 

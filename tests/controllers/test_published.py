@@ -3,7 +3,7 @@
 import control
 import numpy as np
 import pytest
-from pytest import approx  # noqa: PT013
+from pytest import approx
 
 from controllers.pimc import settling_ratio
 from tests.controllers.rig import TANKS, UNSTABLE, Loop, aimc, imc, lags, make, pimc, tf
