@@ -58,6 +58,7 @@ def design_aimc(description: LinearModel, settings: AimcSettings, period: float)
         correction=state_gains @ states + load_gain * load,
         wanted=wanted,
         disturbance=load,
+        disturbance_at_rest=(model.den[-1] / model.num[-1], -1.0),
         in_transit=in_transit,
         estimates=order + 1,
         basis=("aimc", description),

@@ -11,14 +11,15 @@ class History:
     """`pvs[now + j]` is the pv j periods ago, and `outputs[now + j]` acted in the period before it.
 
     Both are measured from an origin, so that an operating point far from zero costs no digits.
-    The newest `gap` pvs are estimates.
+    The origin may move; `start` is where it began. The newest `gap` pvs are estimates.
     """
 
-    __slots__ = ("gap", "length", "now", "output_origin", "outputs", "pv_origin", "pvs")
+    __slots__ = ("gap", "length", "now", "output_origin", "outputs", "pv_origin", "pvs", "start")
 
     def __init__(self, length: int, pv: float = 0.0, output: float = 0.0) -> None:
         self.length, self.now, self.gap = length, _SLACK, 0
         self.pv_origin, self.output_origin = pv, output
+        self.start = pv, output
         self.pvs, self.outputs = np.zeros(length + _SLACK), np.zeros(length + _SLACK)
 
     def push(self, output: float) -> int:
@@ -51,7 +52,7 @@ class History:
     def resized(self, length: int) -> "History":
         """A copy. What lies further back than is known is taken to equal the oldest known."""
         copy = History(length, self.pv_origin, self.output_origin)
-        copy.gap, known = self.gap, min(length, self.length)
+        copy.gap, copy.start, known = self.gap, self.start, min(length, self.length)
         for new, old in zip(copy.recent(), self.recent(), strict=True):
             new[:known], new[known:] = old[:known], old[-1]
         return copy

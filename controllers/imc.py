@@ -40,6 +40,7 @@ def design_imc(description: LinearModel, settings: ImcSettings, period: float) -
         correction=disturbance,
         wanted=wanted,
         disturbance=disturbance,
+        disturbance_at_rest=(1.0, -model.num[-1] / model.den[-1]),
         in_transit=in_transit,
         estimates=order + 1,
         basis=("imc", description),

@@ -29,6 +29,8 @@ class Law:
     correction: Array
     wanted: Array
     disturbance: Array
+    disturbance_at_rest: tuple[float, float]
+    """The disturbance that a steady unit of pv stands for, and a steady unit of output."""
     settled: Array
     """`settled v` is the state with every filter at rest and the estimates untouched."""
     estimates: int

@@ -12,7 +12,7 @@ from controllers.polynomials import Array
 
 # After a gap of so many periods, what the pv reveals reaches the output through the fade.
 _LONG_GAP = 4
-_MEMORY_RANGE = (128, 1024)
+_MEMORY_RANGE = (128, 4096)
 
 
 class LinearBlock(Block):
@@ -79,7 +79,10 @@ class LinearBlock(Block):
 
     @property
     def disturbance(self) -> float:
-        return float(self.law.disturbance.dot(self._vector))
+        history, (per_pv, per_output) = self.history, self.law.disturbance_at_rest
+        moved = per_pv * (history.pv_origin - history.start[0])
+        moved += per_output * (history.output_origin - history.start[1])
+        return float(self.law.disturbance.dot(self._vector) + moved)
 
     def inherit(self, old: Block) -> None:
         law = self.law
@@ -155,10 +158,15 @@ class LinearBlock(Block):
         pvs, outputs = history.recent()
         count = history.length - law.delay - 1
         outputs, earlier_pvs, pvs = outputs[law.delay : -1], pvs[law.delay + 1 :], pvs[:count]
-        history.move_origin(float(pvs[-16:].mean()), float(outputs[-16:].mean()))
+        # The oldest part comes in smoothly: a cut through noisy or spiking outputs would strike the model.
+        blend = min(count // 4, _MEMORY_RANGE[1])
+        bell = np.sin(np.linspace(0, np.pi, blend)) ** 6
+        bell /= bell.sum()
+        history.move_origin(float(bell @ pvs[-blend:]), float(bell @ outputs[-blend:]))
+        signals = np.stack([outputs + law.feedback_gain * earlier_pvs, pvs], axis=1)
+        signals[-blend:] *= 1 - bell.cumsum()[:, None]
         push = law.advance[:, DRIVE] - law.correction * (law.predicted[:DRIVE] @ law.advance[:, DRIVE])
-        drives = outputs + law.feedback_gain * earlier_pvs
-        self._state[:] = self._response(np.stack([drives, pvs], axis=1) @ np.stack([push, law.correction]))
+        self._state[:] = self._response(signals @ np.stack([push, law.correction]))
 
     def _response(self, pushes: Array) -> Array:
         """The corrected state after these pushes, newest first. Pairing them takes log2(n) products."""

@@ -82,6 +82,7 @@ def design_pimc(settings: PimcSettings, period: float) -> Law:
         correction=disturbance,
         wanted=f / model_gain - settings.feedback_gain * pv,
         disturbance=disturbance,
+        disturbance_at_rest=(1 - model_gain * settings.feedback_gain, -model_gain),
         estimates=3,
         basis=("pimc", model_gain, lags, delay, settings.feedback_gain),
         delay=delay,

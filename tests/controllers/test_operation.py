@@ -209,7 +209,16 @@ def test_estimates_rebuilt_from_history_match_those_that_ran(case):
     nudge = {"model_gain": controller["model_gain"] + 1e-9} if "model_gain" in controller else {}
     loop.retune(model | {"den": [value * (1 + 1e-9) for value in model["den"]]}, controller | nudge)
     twin.retune(model, controller)
+    assert loop.block.disturbance == approx(twin.block.disturbance, abs=2e-3)
     assert loop.run(20, engage=True).pv == approx(twin.run(20, engage=True).pv, abs=2e-3)
+
+
+@pytest.mark.parametrize("moment", [5, 17, 19, 21])
+def test_retuning_while_output_spikes_are_at_the_far_end_of_the_history(moment):
+    loop = Loop(tf([1], lags(1, 1, 1, 1), 0.5), imc(0.3), 0.005)
+    loop.run(moment, setpoint=1)
+    loop.retune(tf([1.000001], lags(1, 1, 1, 1), 0.5), imc(0.3))
+    assert loop.run(10, engage=True).pv == approx(1, abs=0.05)
 
 
 def test_pimc_transfers_among_manual_compensatory_and_auto():
