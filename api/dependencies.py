@@ -7,8 +7,9 @@ from fastapi import Depends, Header, HTTPException, Path, Query, Request, Securi
 from fastapi.security import HTTPBearer
 
 from service.facade import Service
+from service.records import Origin
 from service.store.tokens import Holder, Role
-from service.text import Name
+from service.text import Name, Text
 
 # The gate has checked the token; this only describes it to OpenAPI.
 _bearer = HTTPBearer(auto_error=False, description="From `imcd token create`, or IMCD_ADMIN_TOKEN.")
@@ -29,6 +30,16 @@ def _needs(role: Role) -> Any:
     return Depends(caller)
 
 
+def _changes_as(role: Role) -> Any:
+    async def origin(
+        author: str = _needs(role),
+        reason: Annotated[Text | None, Query(description="Why, for the audit trail.")] = None,
+    ) -> Origin:
+        return Origin(author, reason)
+
+    return Depends(origin)
+
+
 async def _expected_revisions(
     if_match: Annotated[str | None, Header(description="The ETag last seen. A stale one gets 412.")] = None,
 ) -> set[int] | None:
@@ -41,9 +52,9 @@ async def _expected_revisions(
 
 TheService = Annotated[Service, Depends(_service)]
 Viewer = Annotated[str, _needs(Role.VIEWER)]
-Operator = Annotated[str, _needs(Role.OPERATOR)]
-Engineer = Annotated[str, _needs(Role.ENGINEER)]
-Admin = Annotated[str, _needs(Role.ADMIN)]
+Operator = Annotated[Origin, _changes_as(Role.OPERATOR)]
+Engineer = Annotated[Origin, _changes_as(Role.ENGINEER)]
+Admin = Annotated[Origin, _changes_as(Role.ADMIN)]
 
 LoopName = Annotated[Name, Path(examples=["TIC101"])]
 Expected = Annotated[set[int] | None, Depends(_expected_revisions)]

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Query, Response
+from fastapi import APIRouter, Body, Response
 from pydantic import BaseModel, Field
 
 from api.dependencies import Engineer, LoopName, Operator, TheService, Viewer
@@ -13,7 +13,6 @@ from controllers.spec import Spec
 from service.loop import Loop
 from service.loop_config import LoopConfig, ProcessValue
 from service.modes import ActualMode, Mode
-from service.records import Origin
 from service.tag import Quality
 from service.text import Text
 
@@ -84,47 +83,51 @@ async def get_loop(name: LoopName, service: TheService, _: Viewer) -> Any:
     return view(service.commands.loop(name))
 
 
+@router.get("/{name}/config", response_model=None, responses={200: {"model": LoopConfig}, **documented(404)})
+async def get_config(name: LoopName, service: TheService, _: Viewer) -> Any:
+    """The loop as PUT takes it. It leaves out the mode and the set point, which a PUT then keeps."""
+    record = service.commands.loop(name).record
+    return record.definition.plain() | record.tuning.plain()
+
+
 @router.put("/{name}", response_model=LoopView, responses={201: {"model": LoopView}})
 async def put_loop(
     name: LoopName,
     config: Annotated[LoopConfig, Body(examples=[_LOOP_EXAMPLE])],
     service: TheService,
-    author: Engineer,
+    origin: Engineer,
     response: Response,
-    reason: Annotated[Text | None, Query()] = None,
 ) -> Any:
     """Add or replace a loop while the others run. The body is a `[loops.NAME]` table of the config file.
 
     Without `mode` or `setpoint` a replaced loop keeps its own, but goes to manual if its tags change.
     """
-    if await service.commands.put_loop(name, config, Origin(author, reason)):
+    if await service.commands.put_loop(name, config, origin):
         response.status_code = 201
     return view(service.commands.loop(name))
 
 
 @router.delete("/{name}", status_code=204, responses=documented(404))
-async def delete_loop(
-    name: LoopName, service: TheService, author: Engineer, reason: Annotated[Text | None, Query()] = None
-) -> None:
+async def delete_loop(name: LoopName, service: TheService, origin: Engineer) -> None:
     """Stop controlling. The output stays where it is; the revisions and the audit trail are kept."""
-    await service.commands.remove_loop(name, Origin(author, reason))
+    await service.commands.remove_loop(name, origin)
 
 
 @router.put("/{name}/setpoint", response_model=LoopView, responses=documented(404, 409))
-async def put_setpoint(name: LoopName, change: NumberChange, service: TheService, author: Operator) -> Any:
-    await service.commands.set_setpoint(name, change.value, Origin(author, change.reason))
+async def put_setpoint(name: LoopName, change: NumberChange, service: TheService, origin: Operator) -> Any:
+    await service.commands.set_setpoint(name, change.value, origin.because(change.reason))
     return view(service.commands.loop(name))
 
 
 @router.put("/{name}/mode", response_model=LoopView, responses=documented(404, 409))
-async def put_mode(name: LoopName, change: ModeChange, service: TheService, author: Operator) -> Any:
+async def put_mode(name: LoopName, change: ModeChange, service: TheService, origin: Operator) -> Any:
     """The transfer is bumpless. `actual_mode` follows at the next scan."""
-    await service.commands.set_mode(name, change.value, Origin(author, change.reason))
+    await service.commands.set_mode(name, change.value, origin.because(change.reason))
     return view(service.commands.loop(name))
 
 
 @router.put("/{name}/output", response_model=LoopView, responses=documented(404, 409))
-async def put_output(name: LoopName, change: NumberChange, service: TheService, author: Operator) -> Any:
+async def put_output(name: LoopName, change: NumberChange, service: TheService, origin: Operator) -> Any:
     """In manual, move the output within its rate limits. In compensatory, set the input c."""
-    await service.commands.set_output(name, change.value, Origin(author, change.reason))
+    await service.commands.set_output(name, change.value, origin.because(change.reason))
     return view(service.commands.loop(name))

@@ -9,7 +9,6 @@ from pydantic import BaseModel, Field
 from api.dependencies import Admin, TheService
 from api.problems import documented
 from controllers.spec import Spec
-from service.records import Origin
 from service.store.tokens import Role
 from service.text import Name
 
@@ -37,12 +36,11 @@ async def list_tokens(service: TheService, _: Admin) -> Any:
 
 
 @router.post("", status_code=201, responses=documented(409))
-async def create_token(request: TokenRequest, service: TheService, author: Admin) -> NewToken:
-    origin = Origin(author)
+async def create_token(request: TokenRequest, service: TheService, origin: Admin) -> NewToken:
     secret = await service.access.create(request.name, request.role, origin)
     return NewToken(name=request.name, role=request.role, created=origin.time, token=secret)
 
 
 @router.delete("/{name}", status_code=204, responses=documented(404))
-async def revoke_token(name: Annotated[Name, Path()], service: TheService, author: Admin) -> None:
-    await service.access.revoke(name, Origin(author))
+async def revoke_token(name: Annotated[Name, Path()], service: TheService, origin: Admin) -> None:
+    await service.access.revoke(name, origin)

@@ -10,7 +10,7 @@ from api.dependencies import Engineer, Expected, Limit, LoopName, TheService, Vi
 from api.problems import documented
 from controllers.spec import Integer, Spec
 from controllers.tuning import Tuning
-from service.records import LoopRecord, Origin
+from service.records import LoopRecord
 from service.text import Text
 
 router = APIRouter(prefix="/loops/{name}/tuning", tags=["tuning"], responses=documented(404))
@@ -85,12 +85,12 @@ async def put_tuning(
     name: LoopName,
     change: Annotated[TuningChange, Body(examples=[_PUT_EXAMPLE])],
     service: TheService,
-    author: Engineer,
+    origin: Engineer,
     expected: Expected,
     response: Response,
 ) -> Any:
     """Replace the model and the controller, without a bump."""
-    tuning, origin = change.only(Tuning), Origin(author, change.reason)
+    tuning, origin = change.only(Tuning), origin.because(change.reason)
     return _answer(await service.commands.retune(name, lambda _: tuning, origin, expected), response)
 
 
@@ -99,12 +99,12 @@ async def patch_tuning(
     name: LoopName,
     patch: Annotated[TuningPatch, Body(examples=[_PATCH_EXAMPLE], media_type="application/merge-patch+json")],
     service: TheService,
-    author: Engineer,
+    origin: Engineer,
     expected: Expected,
     response: Response,
 ) -> Any:
     """Change some keys, as a JSON merge patch: null removes a key."""
-    origin = Origin(author, patch.reason)
+    origin = origin.because(patch.reason)
     return _answer(
         await service.commands.retune(name, lambda old: patched(old, patch), origin, expected), response
     )
@@ -125,12 +125,12 @@ async def list_revisions(
 async def roll_back(
     name: LoopName,
     service: TheService,
-    author: Engineer,
+    origin: Engineer,
     expected: Expected,
     response: Response,
     rollback: Rollback | None = None,
 ) -> Any:
     """Put an earlier tuning back in force, as a new revision."""
     rollback = rollback or Rollback()
-    origin = Origin(author, rollback.reason)
+    origin = origin.because(rollback.reason)
     return _answer(await service.commands.roll_back(name, rollback.revision, origin, expected), response)

@@ -16,8 +16,8 @@ from service.loop_config import LoopConfig, check_owners
 from service.modes import Mode, check_mode
 from service.records import Event, LoopRecord, Operation, Origin
 from service.runtime import Runtime
-from service.seeding import REWIRED
 from service.store import loops
+from service.succession import carried_over, first_revision
 
 
 class Commands:
@@ -45,7 +45,7 @@ class Commands:
             check_mode(mode, loop.record.tuning, "value")
             old = loop.record.operation
             event = Event(origin, "mode", name, {"old": old.mode.value, "new": mode.value})
-            await self._operate(name, Operation(mode, old.setpoint), event)
+            await self._operate(name, replace(old, mode=mode, note=None, held_since=None), event)
             loop.set_mode(mode, time.monotonic())
 
     async def set_output(self, name: str, value: float, origin: Origin) -> None:
@@ -58,10 +58,10 @@ class Commands:
                 )
             if mode is Mode.AUTO:
                 raise Conflict(f"loop {name} is in {mode}; set the mode to manual first")
-            if loop.obstacle:
-                raise Conflict(f"loop {name} cannot write now: {loop.obstacle}")
+            if obstacle := self._runtime.obstacle(loop):
+                raise Conflict(f"loop {name} cannot write now: {obstacle}")
             event = Event(origin, "output", name, {"old": loop.snapshot.output, "new": value})
-            await self._journal.write(lambda _: None, event)
+            await self._operate(name, replace(loop.record.operation, note=None), event)
             loop.set_output(value)
 
     async def retune(
@@ -80,6 +80,10 @@ class Commands:
             loop = self._at_revision(name, expected)
             last = loop.record.revision
             wanted = last - 1 if revision is None else revision
+            if revision is None and 1 <= wanted < loop.record.first_revision:
+                raise InvalidInput(
+                    "revision", f"is required, since revision {wanted} was for an earlier loop"
+                )
             if not 1 <= wanted <= last:
                 raise InvalidInput("revision", f"there is no revision {wanted}; loop {name} has 1 to {last}")
             tuning = await self._journal.read(lambda connection: loops.tuning_at(connection, name, wanted))
@@ -96,7 +100,8 @@ class Commands:
             revision = last if old and old.tuning == given.tuning else last + 1
             operation = _operation_after(old, given)
             check_mode(operation.mode, given.tuning)
-            record = LoopRecord(name, given.definition, given.tuning, revision, operation)
+            first = first_revision(old, given.definition, revision)
+            record = LoopRecord(name, given.definition, given.tuning, revision, operation, first)
             detail = {"old": old and old.plain(), "new": record.plain()}
             event = Event(origin, "replace" if old else "add", name, detail)
             await self._journal.write(lambda connection: loops.save(connection, record, origin), event)
@@ -149,11 +154,7 @@ class Commands:
 
 
 def _operation_after(old: LoopRecord | None, given: LoopConfig) -> Operation:
-    """What the request leaves out stays as it was, but control never moves to other tags unasked."""
-    before = old.operation if old else Operation()
+    """What the request leaves out stays as it was. Putting a loop accepts what its addresses mean today."""
+    before = carried_over(old, given.definition, None) if old else Operation()
     setpoint = before.setpoint if given.setpoint is None else given.setpoint
-    if given.mode is not None:
-        return Operation(given.mode, setpoint)
-    if old and before.mode is not Mode.MANUAL and not given.wired_like(old.definition):
-        return Operation(Mode.MANUAL, setpoint, REWIRED)
-    return Operation(before.mode, setpoint, before.note)
+    return Operation(given.mode or before.mode, setpoint, None if given.mode else before.note)

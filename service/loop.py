@@ -36,8 +36,9 @@ class Loop:
         report: Callable[[Event], None],
     ) -> None:
         self.record = record
-        self.pv = Tag(record.definition.tags.pv)
-        self.out = Tag(record.definition.tags.out, written=True)
+        tags, identities = record.definition.tags, record.operation.identities
+        self.pv = Tag(tags.pv, identities.get(tags.pv))
+        self.out = Tag(tags.out, identities.get(tags.out), written=True)
         self.snapshot = BEFORE_FIRST_SCAN
         self.follows = True  # the plant's output is not ours, or not known: read it before the next step
         self._block = block
@@ -49,6 +50,7 @@ class Loop:
         self._applied = math.nan
         self._unrounded = math.nan  # rate limits act on this, so that a coarse tag cannot stall a ramp
         self._target: float | None = None  # the operator's output, or the compensated plant's input
+        self._unsent = False  # no write has yet carried the operator's last output
         self._link: str | None = None
         self._hold: str | None = None
         self._refusal: str | None = None
@@ -59,23 +61,19 @@ class Loop:
     def tags(self) -> tuple[Tag, ...]:
         return self.pv, self.out
 
-    @property
-    def obstacle(self) -> str | None:
-        """Why nothing could be written now."""
-        return self._hold if self.snapshot.time is not None else self.snapshot.reason
-
     def set_setpoint(self, value: float) -> None:
         self._operate(setpoint=value)
 
     def set_mode(self, mode: Mode, now: float, note: str | None = None) -> None:
         if mode is not self.record.operation.mode:
-            self._target = self._engaged = None
+            self.follows, self._target, self._engaged = True, None, None
         self._fault = self._refusal = None
         self._last_good = now
         self._operate(mode=mode, note=note, held_since=None)
 
     def set_output(self, value: float) -> None:
-        self._target = value
+        self._target, self._unsent = value, True
+        self._operate(note=None)
 
     def reconfigure(self, record: LoopRecord, block: Block) -> None:
         """Take a new tuning, or new limits. The tags and the period stay."""
@@ -86,14 +84,12 @@ class Loop:
                 log.exception("%s: the new block starts from rest", record.name)
                 self._warm = False
         self.record = replace(record, operation=self.record.operation)
-        self._block, self._engaged, self._fault = block, None, None
-        if record.operation.mode is Mode.COMPENSATORY:
-            self._target = None
+        self._block, self._fault = block, None
 
     def step(self, now: float, link: str | None, missed: int = 0) -> float | None:
         """The output to write, if any. `link` says why the tags cannot be trusted."""
         self._link = link
-        self._hold = link or self._tag_problem()
+        self._hold = link or self.tag_problem()
         if self._hold:
             self._refusal = None
         outage = now - self._last_good - self.record.definition.period
@@ -107,17 +103,17 @@ class Loop:
             output = None
             self._trip(error)
         if output is None:
-            self.follows, self._engaged, self._target = True, None, None
+            self._let_go(self._hold or self._fault)
         return output
 
     def wrote(self, output: float, error: str | None) -> None:
         self._refusal = error
-        self.follows = error is not None
-        if error is None:
-            self._applied = output
-        else:
-            # The outcome is unknown: read the tag back, and never repeat an old output.
-            self._engaged = self._target = None
+        if error is not None:
+            self._let_go(error)
+            return
+        self._applied = self.out.value = output
+        self._unsent = False
+        self.follows = self._engaged is None or (self._engaged is Mode.MANUAL and self._target is None)
 
     def publish(self, now: float, wall: float) -> None:
         operation = self.record.operation
@@ -143,9 +139,10 @@ class Loop:
         waiting = self._link or Quality.STALE in (self.pv.quality, self.out.quality)
         if reason != self._told and not (waiting and self._told is not None):
             self._told = reason
+            self._operate(identities={tag.address: tag.identity for tag in self.tags if tag.identity})
             self._tell("hold" if reason else "resume", reason, mode=operation.mode.value)
 
-    def _tag_problem(self) -> str | None:
+    def tag_problem(self) -> str | None:
         if self.pv.problem:
             return f"pv {self.pv.address} {self.pv.problem}"
         if self.out.problem:
@@ -198,6 +195,14 @@ class Loop:
         if self._engaged is Mode.MANUAL and self._unrounded == min(max(wanted, limits.low), limits.high):
             self._target = None
         return output
+
+    def _let_go(self, cause: str | None) -> None:
+        """Follow the plant's output from here on, and never repeat an old one."""
+        unfinished = self._unsent or self.record.operation.mode is Mode.MANUAL
+        if cause and unfinished and self._target is not None:
+            self._operate(note=(note := f"the output stopped short of {self._target:g}: {cause}"))
+            self._tell("output_dropped", note, value=self._target)
+        self.follows, self._engaged, self._target = True, None, None
 
     def _trip(self, error: Exception) -> None:
         """Stop writing until someone sets the mode or retunes. Manual needs no block, so it goes on."""

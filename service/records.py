@@ -1,6 +1,6 @@
 """What the store keeps, as plain values."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -24,6 +24,8 @@ class Operation:
     setpoint: float | None = None
     note: str | None = None  # why imcd, and no operator, put it in manual
     held_since: datetime | None = None
+    # For each tag's address, the namespace URI and browse name that it meant when it was first used.
+    identities: dict[str, list[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,7 @@ class LoopRecord:
     tuning: Tuning
     revision: int
     operation: Operation
+    first_revision: int = 1  # those before it were made for other tags
 
     def plain(self) -> dict[str, Any]:
         """The loop as a config file would give it."""
@@ -47,6 +50,9 @@ class Origin:
     author: str
     reason: str | None = None
     time: datetime = field(default_factory=utc_now)
+
+    def because(self, reason: str | None) -> "Origin":
+        return replace(self, reason=reason or self.reason)
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,6 +8,7 @@ from typing import Any
 from controllers.block import Block
 from service.config import Config
 from service.loop import Loop
+from service.opcua.channel import Writers
 from service.opcua.link import Link
 from service.records import Event, LoopRecord
 from service.scan import ScanGroup
@@ -20,6 +21,7 @@ class Runtime:
         self.groups: dict[tuple[str, float], ScanGroup] = {}
         self._config = config
         self._report = report
+        self._writers: Writers = {}
         self._tasks: dict[Link | ScanGroup, asyncio.Task[None]] = {}
         self._crash: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         for name in config.connections:
@@ -34,12 +36,17 @@ class Runtime:
             if not group.running
         ]
 
+    def obstacle(self, loop: Loop) -> str | None:
+        """Why nothing could be written for this loop right now."""
+        group = self.groups[loop.record.definition.connection, loop.record.definition.period]
+        return group.channel.problem(time.monotonic()) or loop.tag_problem()
+
     def put(self, record: LoopRecord, block: Block, outage: float = 0.0) -> Loop:
         """Add or replace a loop that has been out of control for `outage` seconds."""
         definition = record.definition
         if loop := self.loops.get(record.name):
             old = loop.record.definition
-            if definition.wired_like(old) and definition.period == old.period and loop.obstacle is None:
+            if definition.wired_like(old) and definition.period == old.period and not self.obstacle(loop):
                 loop.reconfigure(record, block)
                 return loop
             self.remove(record.name)
@@ -87,7 +94,9 @@ class Runtime:
 
     def _link(self, name: str) -> Link:
         if name not in self.links:
-            link = self.links[name] = Link(name, self._config.connections.get(name), self._report)
+            link = self.links[name] = Link(
+                name, self._config.connections.get(name), self._writers, self._report
+            )
             self._start(link, link.run())
         return self.links[name]
 

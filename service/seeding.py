@@ -16,12 +16,12 @@ from service.modes import Mode
 from service.records import FILE_AUTHOR, Event, LoopRecord, Operation, Origin, utc_now
 from service.store import audit, loops
 from service.store.loops import StoredLoop
+from service.succession import RETURNED, carried_over, first_revision
 
 log = logging.getLogger(__name__)
 
 # Two clocks, or one that is being corrected, may disagree by this many seconds.
 CLOCK_TOLERANCE = 5.0
-REWIRED = "its connection or tags were changed; check the plant, then set the mode"
 
 
 class Resumed(NamedTuple):
@@ -90,30 +90,32 @@ def _merge(
         return (None if known.removed else known.record), None
     if given is None:
         return None, event("remove", "no longer in the config file") if known and not known.removed else None
-    if known is None or known.removed:
-        revision = known.record.revision + 1 if known else 1
+    if known is None:
         operation = Operation(given.mode or Mode.MANUAL, given.setpoint)
-        record = LoopRecord(name, given.definition, given.tuning, revision, operation)
-        return record, event("add", "new in the config file", new=given.plain())
+        record = LoopRecord(name, given.definition, given.tuning, 1, operation)
+        return record, event("add", "new in the config file", new=record.plain())
 
-    old = record = known.record
+    old, seed = known.record, None if known.removed else known.seed
     edited = {
         key: getattr(given, key)
         for key in LoopDefinition.model_fields
-        if known.seed is None or getattr(given, key) != getattr(known.seed, key)
+        if seed is None or getattr(given, key) != getattr(seed, key)
     }
-    record = replace(record, definition=LoopDefinition(**dict(old.definition) | edited))
-    if (known.seed is None or given.tuning != known.seed.tuning) and given.tuning != old.tuning:
-        record = replace(record, tuning=given.tuning, revision=old.revision + 1)
+    definition = LoopDefinition(**dict(old.definition) | edited)
+    tuning = given.tuning if seed is None or given.tuning != seed.tuning else old.tuning
+    revision = old.revision + (tuning != old.tuning)
+    operation = carried_over(old, definition, given.setpoint)
+    if known.removed:
+        operation = replace(operation, mode=Mode.MANUAL, note=RETURNED)
+    elif operation.mode is Mode.COMPENSATORY and not isinstance(tuning.controller, PimcSettings):
+        operation = replace(operation, mode=Mode.MANUAL, note="its controller is no longer pimc")
+    record = LoopRecord(
+        name, definition, tuning, revision, operation, first_revision(old, definition, revision)
+    )
+    if known.removed:
+        return record, event("add", "back in the config file", new=record.plain())
     if record == old:
         return record, None
-    note = None
-    if not record.definition.wired_like(old.definition) and old.operation.mode is not given.mode:
-        note = REWIRED
-    elif old.operation.mode is Mode.COMPENSATORY and not isinstance(record.tuning.controller, PimcSettings):
-        note = "its controller is no longer pimc"
-    if note and old.operation.mode is not Mode.MANUAL:
-        record = replace(record, operation=replace(old.operation, mode=Mode.MANUAL, note=note))
     if record.revision != old.revision:
         reason = f"the tuning was edited in the config file, and is now revision {record.revision}"
     else:

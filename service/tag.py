@@ -52,11 +52,11 @@ class Tag:
 
     __slots__ = ("address", "identity", "number_type", "problem", "quality", "value", "written")
 
-    def __init__(self, address: str, *, written: bool = False) -> None:
+    def __init__(self, address: str, identity: list[str] | None = None, *, written: bool = False) -> None:
         self.address = address
         self.written = written
         self.number_type = DOUBLE
-        self.identity: tuple[str, str] | None = None  # namespace URI and browse name, when first found
+        self.identity = identity  # namespace URI and browse name, as first found
         self.value = math.nan
         self.forget()
 

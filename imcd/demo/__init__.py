@@ -49,7 +49,7 @@ async def _greet(service: Service, address: str, plant: str, token: str) -> None
         return f"  {shlex.join(words)}"
 
     loops = service.runtime.loops
-    while service.runtime.unready() or any(loop.obstacle for loop in loops.values()):  # noqa: ASYNC110
+    while service.runtime.unready() or any(loop.snapshot.reason for loop in loops.values()):  # noqa: ASYNC110
         await asyncio.sleep(0.05)
     table = [
         f"  {r.name:<10}{r.tuning.controller.type:<6}{LOOPS[r.name]}, at {r.operation.setpoint:g}"

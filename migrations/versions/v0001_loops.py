@@ -18,6 +18,8 @@ def upgrade() -> None:
         sa.Column("setpoint", sa.Double),
         sa.Column("note", sa.Text),
         sa.Column("held_since", instant),
+        sa.Column("identities", sa.JSON, nullable=False),
+        sa.Column("first_revision", sa.Integer, nullable=False),
         sa.Column("seed", sa.JSON),
         sa.Column("removed", sa.Boolean, nullable=False),
     )

@@ -7,14 +7,20 @@ from service.opcua.session import Session
 from service.opcua.subscription import Subscription
 from service.tag import Tag
 
+# The one tag that may write each node of each server, over all connections.
+Writers = dict[tuple[object, object], Tag]
+
 
 class Channel:
     """Inputs are subscribed to. Outputs are read on request, since a notification could predate our write."""
 
-    def __init__(self, connection: str, period: float, down: str, wake: Callable[[], None]) -> None:
+    def __init__(
+        self, connection: str, period: float, down: str, writers: Writers, wake: Callable[[], None]
+    ) -> None:
         self.period = period
         self._connection = connection
         self._down = down
+        self._writers = writers
         self._wake = wake
         self._session: Session | None = None
         self._subscription: Subscription | None = None
@@ -95,17 +101,17 @@ class Channel:
 
     def disconnect(self, cause: str) -> None:
         self._down = cause
+        for tag in self._tags:
+            self._unbind(tag)
+            tag.forget()
         self._session = self._subscription = None
         self._settled = False
-        self._nodes.clear()
-        for tag in self._tags:
-            tag.forget()
 
     def _bind(self, session: Session, tag: Tag, node: Node) -> bool:
         if tag not in self._tags:
             return False
-        # Config cannot see that ns=2 and nsu=... are one node; the server can.
-        if tag.written and session.writers.setdefault(node.id, tag) is not tag:
+        # Config cannot see that ns=2 and nsu=... are one node, or two host names one server.
+        if tag.written and self._writers.setdefault((session.peer, node.id), tag) is not tag:
             tag.fail("is written by another loop")
             return False
         self._nodes[tag] = node
@@ -115,7 +121,7 @@ class Channel:
     def _unbind(self, tag: Tag) -> None:
         node = self._nodes.pop(tag, None)
         if node is not None and tag.written and self._session is not None:
-            del self._session.writers[node.id]
+            del self._writers[self._session.peer, node.id]
         if self._subscription is not None:
             self._subscription.drop(tag)
 

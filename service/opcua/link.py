@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from service.config import ConnectionConfig
-from service.opcua.channel import Channel
+from service.opcua.channel import Channel, Writers
 from service.opcua.session import LinkError, Session, open_session
 from service.opcua.session import describe as describe_error
 from service.records import SERVICE_AUTHOR, Event, Origin
@@ -18,19 +18,24 @@ RETRY_DELAYS = (0.1, 0.25, 0.5, 1.0)
 
 
 class Link:
-    def __init__(self, name: str, config: ConnectionConfig | None, report: Callable[[Event], None]) -> None:
+    def __init__(
+        self, name: str, config: ConnectionConfig | None, writers: Writers, report: Callable[[Event], None]
+    ) -> None:
         """Without a config the link never connects: a stored loop names one that the file has lost."""
         self.name = name
         self.config = config
         self.problem: str | None = "connecting" if config else "is not in the config file"
         self.connects = 0
+        self._writers = writers
         self._report = report
         self._channels: list[Channel] = []
         self._released: list[Channel] = []
         self._work = asyncio.Event()
 
     def channel(self, period: float) -> Channel:
-        self._channels.append(Channel(self.name, period, self.problem or "subscribing", self._work.set))
+        self._channels.append(
+            Channel(self.name, period, self.problem or "subscribing", self._writers, self._work.set)
+        )
         return self._channels[-1]
 
     def release(self, channel: Channel) -> None:

@@ -113,7 +113,7 @@ def _inspect(
 ) -> Node:
     if content(name) is None:
         raise Unusable(f"is not on the server ({name.StatusCode.name if name.StatusCode else 'no name'})")
-    identity = uri, content(name).Name
+    identity = [uri, content(name).Name]
     if tag.identity not in (None, identity):
         raise Unusable(
             f"is now {identity[1]} in {uri}, no longer {tag.identity[1]} in {tag.identity[0]}; "

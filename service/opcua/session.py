@@ -53,10 +53,12 @@ class Session:
         self.client = client
         self.namespaces: list[str] = []
         self.failure: str | None = None
-        self.writers: dict[ua.NodeId, object] = {}  # who may write each node
+        self.peer: object = None  # the server's IP address and port
         self._limits = dict.fromkeys(_LIMIT_NODES, LARGEST_REQUEST)
 
     async def start(self) -> None:
+        if (protocol := self.client.uaclient.protocol) and protocol.transport:
+            self.peer = protocol.transport.get_extra_info("peername")
         await self.verify()
         limits = await self.read([attribute(_standard(node)) for node in _LIMIT_NODES.values()])
         for kind, data in zip(_LIMIT_NODES, limits, strict=True):

@@ -28,9 +28,9 @@ def load(connection: sa.Connection) -> dict[str, StoredLoop]:
     query = sa.select(loops, revisions.c.tuning).join(revisions, current).order_by(loops.c.name)
     stored = {}
     for row in connection.execute(query):
-        operation = Operation(Mode(row.mode), row.setpoint, row.note, row.held_since)
+        operation = Operation(Mode(row.mode), row.setpoint, row.note, row.held_since, row.identities)
         definition, tuning = LoopDefinition.parse(row.definition), Tuning.parse(row.tuning)
-        record = LoopRecord(row.name, definition, tuning, row.revision, operation)
+        record = LoopRecord(row.name, definition, tuning, row.revision, operation, row.first_revision)
         stored[row.name] = StoredLoop(record, row.seed and LoopConfig.parse(row.seed), row.removed)
     return stored
 
@@ -44,7 +44,7 @@ def save(connection: sa.Connection, record: LoopRecord, origin: Origin) -> None:
     """Store the loop, and its tuning as a revision if that number is new."""
     last = last_revision(connection, record.name)
     row = {"definition": record.definition.plain(), "revision": record.revision, "removed": False}
-    row |= _columns(record.operation)
+    row |= _columns(record.operation) | {"first_revision": record.first_revision}
     if last:
         connection.execute(loops.update().where(loops.c.name == record.name), row)
     else:

@@ -31,6 +31,8 @@ loops = sa.Table(
     sa.Column("setpoint", sa.Double),
     sa.Column("note", sa.Text),
     sa.Column("held_since", Instant),
+    sa.Column("identities", sa.JSON, nullable=False),
+    sa.Column("first_revision", sa.Integer, nullable=False),
     sa.Column("seed", sa.JSON(none_as_null=True)),  # the loop as the config file last gave it
     sa.Column("removed", sa.Boolean, nullable=False),
 )

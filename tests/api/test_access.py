@@ -6,6 +6,7 @@ from service.store.tokens import Role
 LEAST_ROLE = {
     "GET /loops": "viewer",
     "GET /loops/{name}": "viewer",
+    "GET /loops/{name}/config": "viewer",
     "PUT /loops/{name}": "engineer",
     "DELETE /loops/{name}": "engineer",
     "PUT /loops/{name}/setpoint": "operator",

@@ -52,3 +52,5 @@ async def plc_at(port, namespaces=(), plants="A"):
     # asyncua's server keeps the subscriptions of clients that were still attached.
     subscriptions = server.iserver.subscription_service
     await subscriptions.delete_subscriptions(list(subscriptions.subscriptions))
+    for session in list(server.iserver._external_sessions.values()):
+        await session.close_session()

@@ -87,11 +87,27 @@ async def test_a_constant_pv_stays_fresh_and_an_unusable_tag_is_named(port, tabl
 
 async def test_a_shifted_namespace_never_gets_a_write_meant_for_another(port, table):
     table["loops"]["B"] = loop_table(tags={"pv": "ns=2;s=B.PV", "out": "ns=2;s=B.OUT"})
-    async with running(table) as api:
-        async with plc_at(port, plants="AB"):
-            await api.wait("B", actual_mode="auto")
-        async with plc_at(port, namespaces=["urn:other"], plants="AB") as plc:
-            await plc.add_plant("B", uri="urn:other")
-            await api.wait("B", reason=saying("is now B.PV in urn:other"))
-            await until(lambda: len(plc.requests) > 3)
-            assert {write.NodeId.to_string() for write in plc.writes} == {"ns=3;s=A.OUT"}
+    async with plc_at(port, plants="AB"), running(table) as api:
+        await api.wait("B", actual_mode="auto")
+    async with running(table) as api, plc_at(port, namespaces=["urn:other"], plants="AB") as plc:
+        await plc.add_plant("B", uri="urn:other")
+        await api.wait("B", reason=saying("is now B.PV in urn:other"))
+        await until(lambda: len(plc.requests) > 3)
+        assert {write.NodeId.to_string() for write in plc.writes} == {"ns=3;s=A.OUT"}
+        await api.put("/loops/B", json=(await api.get("/loops/B/config")).json())
+        await api.wait("B", actual_mode="auto")
+
+
+async def test_two_names_for_one_server_still_leave_one_writer(port, table):
+    table["connections"]["alias"] = {"url": f"opc.tcp://localhost:{port}", "security": "none"}
+    table["loops"]["B"] = loop_table(connection="alias")
+    async with plant_server(port=port), running(table) as api:
+
+        async def states():
+            loops = (await api.get("/loops")).json()
+            return sorted((loop["actual_mode"], "another loop" in str(loop["reason"])) for loop in loops)
+
+        async def one_writer():
+            return await states() == [("auto", False), ("hold", True)]
+
+        await until(one_writer)

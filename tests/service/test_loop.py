@@ -129,6 +129,28 @@ def test_a_manual_ramp_is_dropped_by_a_hold():
     bench.run(1)
     bench.link = None
     assert bench.run(10) == []
+    assert bench.shown.reason == "the output stopped short of 90: down"
+
+
+def test_auto_starts_from_the_plants_output_and_not_from_the_last_manual_one():
+    bench = Bench(mode="manual")
+    bench.run(1)
+    bench.loop.set_output(70)
+    bench.run(0)
+    bench.out = 10
+    bench.set_mode("auto")
+    assert bench.run(0) == approx([10])
+
+
+@each_block
+def test_a_retune_in_every_scan_does_not_stall_the_loop(controller):
+    calm, restless = Bench(controller=controller), Bench(controller=controller)
+    for bench in calm, restless:
+        bench.run(1)
+        bench.loop.set_setpoint(85)
+    for _ in range(40):
+        restless.retune(controller)
+        assert restless.run(0) == approx(calm.run(0))
 
 
 @each_block

@@ -98,16 +98,17 @@ async def test_removal_by_file_or_by_rest_sticks_and_keeps_the_revisions(table):
         assert len((await api.get("/loops/B/tuning/revisions")).json()) == 1
     table["loops"]["B"] = b
     async with running(table) as api:
-        assert [(loop["name"], loop["revision"]) for loop in (await api.get("/loops")).json()] == [("B", 2)]
+        assert [(loop["name"], loop["revision"]) for loop in (await api.get("/loops")).json()] == [("B", 1)]
+        assert (await api.loop("B"))["mode"] == "manual"
 
 
-async def test_new_tags_in_the_file_do_not_inherit_an_operators_auto(table):
-    table["loops"]["A"]["mode"] = "manual"
+async def test_new_tags_in_the_file_inherit_neither_auto_nor_the_set_point_nor_a_rollback(table):
     async with running(table) as api:
-        await api.set("mode", "auto")
-    table["loops"]["A"]["tags"] = tags("B")
+        await retune(api, 0.7)
+    table["loops"]["A"] |= {"tags": tags("B"), "setpoint": 20}
     async with running(table) as api:
-        await api.wait(mode="manual")
+        await api.wait(mode="manual", setpoint=20)
+        assert "earlier loop" in (await api.post("/loops/A/tuning/rollback")).json()["detail"]
 
 
 async def test_a_file_that_clashes_with_a_stored_loop_changes_nothing(table, database_url):

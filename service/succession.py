@@ -1,0 +1,22 @@
+"""What a loop keeps of the one whose name it takes, from the file or by REST."""
+
+from service.loop_config import LoopDefinition
+from service.modes import Mode
+from service.records import LoopRecord, Operation
+
+REWIRED = "its connection or tags were changed; check the plant, then set the mode"
+RETURNED = "it was removed and has come back; check the plant, then set the mode"
+
+
+def carried_over(old: LoopRecord, definition: LoopDefinition, setpoint: float | None) -> Operation:
+    """Control never moves to other tags unasked, and `setpoint` replaces one that was for another pv."""
+    operation, before = old.operation, old.definition
+    if definition.wired_like(before):
+        return operation
+    if (definition.connection, definition.tags.pv) == (before.connection, before.tags.pv):
+        setpoint = operation.setpoint
+    return Operation(Mode.MANUAL, setpoint, None if operation.mode is Mode.MANUAL else REWIRED)
+
+
+def first_revision(old: LoopRecord | None, definition: LoopDefinition, revision: int) -> int:
+    return old.first_revision if old and definition.wired_like(old.definition) else revision
