@@ -47,7 +47,7 @@ def design_aimc(description: LinearModel, settings: AimcSettings, period: float)
     load = circuit.constant()
     states = circuit.model(model.den, circuit.drive + load)
     lead, lags = monic(kept), monic([lag_pole(settings.filter_time, period)] * len(kept))
-    target = circuit.filter(lead * lags[-1] / lead[-1], lags, circuit.setpoint)
+    target = circuit.filter("target", lead * lags[-1] / lead[-1], lags, circuit.setpoint)
     wanted, in_transit = state_feedback(circuit, model, states, load, target, poles)
     state_gains, load_gain = _observer_gains(model, moved, observer_poles)
 

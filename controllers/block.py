@@ -22,7 +22,10 @@ class Block(ABC):
 
     @abstractmethod
     def inherit(self, old: "Block") -> None:
-        """In place of `reset`, between two scans: take over from a running block of the same period."""
+        """In place of `reset`, between two scans: take over from a running block of the same period.
+
+        The caller carries on as it would have with `old`, without `engage`: the block makes the transfer.
+        """
 
     @abstractmethod
     def observe(self, pv: float | None, applied: float) -> None:

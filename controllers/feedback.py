@@ -62,7 +62,7 @@ def state_feedback(
         gains = gains + gains @ difference
     wanted = closed[-1] / model.num[-1] * target - gains @ states + (in_transit.sum() - 1) * load
     if (recovery := _recovery_poles(model.poles, poles)) is not None:
-        wanted += circuit.filter(closed, monic(recovery), circuit.deficit) - circuit.deficit
+        wanted += circuit.filter("shortfall", closed, monic(recovery), circuit.deficit) - circuit.deficit
     return wanted, in_transit
 
 

@@ -32,8 +32,8 @@ def design_imc(description: LinearModel, settings: ImcSettings, period: float) -
     disturbance = circuit.constant()
     states = circuit.model(model.den, circuit.drive)
     target = circuit.setpoint - disturbance
-    for _ in range(settings.filter_order - 1):
-        target = circuit.lag(filter_pole, target)
+    for index in range(settings.filter_order - 1):
+        target = circuit.lag(f"lag {index}", filter_pole, target)
     wanted, in_transit = state_feedback(circuit, model, states, 0 * disturbance, target, poles)
     return circuit.law(
         predicted=weights(model.num, order) @ states + disturbance,

@@ -37,6 +37,8 @@ class Law:
     """So many leading states estimate the process; the rest are filters."""
     basis: Hashable
     """Two laws with equal bases mean the same by their estimates."""
+    filters: tuple[tuple[str, slice, Array], ...]
+    """Each filter's role, its states, and the factors that free those of its time constants."""
     delay: int
     fade: float
     """With `fade_order`, the arguments of Fade."""
@@ -48,6 +50,14 @@ class Law:
     feedback_gain: float = 0.0
     in_transit: Array = field(default_factory=lambda: np.zeros(0))
 
+    def unrest_from(self, old: "Law", vector: Array) -> Array:
+        """How far from rest the filters are, if each is as far as its counterpart in `old` at `vector`."""
+        theirs, ours = vector[:DRIVE] - old.settled @ vector, np.zeros(len(self.correction))
+        known = {(role, len(scale)): theirs[rows] * scale for role, rows, scale in old.filters}
+        for role, rows, scale in self.filters:
+            ours[rows] = known.get((role, len(scale)), 0) / scale
+        return ours
+
 
 class Circuit:
     """A signal is a row of weights on Law's v, so signals add and scale like numbers."""
@@ -56,6 +66,7 @@ class Circuit:
         self._unit = np.eye(_ROOM)
         self._advance, self._settled = np.zeros((_ROOM, _ROOM)), np.eye(_ROOM)
         self._settled[DEFICIT] = 0
+        self._filters: list[tuple[str, slice, Array]] = []
         self.size = 0
         self.drive, self.deficit, self.setpoint = self._unit[DRIVE:]
 
@@ -71,19 +82,21 @@ class Circuit:
         self._advance[self.size - 1] += signal
         return states
 
-    def filter(self, num: Array, den: Array, signal: Array) -> Array:
+    def filter(self, role: str, num: Array, den: Array, signal: Array) -> Array:
         """num(w) / den(w) times the signal, for equal degrees. It starts at rest on entering auto."""
         first, order = self.size, len(den) - 1
         if not order:
             return np.asarray(num[0] * signal)
         states = self.model(den, signal)
+        scale = abs(den[-1]) ** (np.arange(order, 0, -1) / order)
+        self._filters.append((role, slice(first, self.size), scale))
         self._settled[first : self.size] = 0
         self._settled[first] = signal @ self._settled / den[-1]
         return np.asarray(weights(num - num[0] * den, order) @ states + num[0] * signal)
 
-    def lag(self, pole: float, signal: Array) -> Array:
+    def lag(self, role: str, pole: float, signal: Array) -> Array:
         """A lag of unit gain that adds no period of delay: (1 - p) z / (z - p), with p = 1 + pole."""
-        return self.filter(np.array([-pole, -pole]), np.array([1, -pole]), signal)
+        return self.filter(role, np.array([-pole, -pole]), np.array([1, -pole]), signal)
 
     def law(self, predicted: Array, correction: Array, wanted: Array, disturbance: Array, **rest: Any) -> Law:
         """`correction` is the sum of each state times its gain; `rest` are Law's other fields."""
@@ -91,6 +104,7 @@ class Circuit:
         return Law(
             advance=self._advance[: self.size, used].copy(order="C"),
             settled=self._settled[: self.size, used],
+            filters=tuple(self._filters),
             predicted=predicted[used],
             correction=correction[: self.size].copy(),
             wanted=wanted[used],

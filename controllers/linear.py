@@ -1,5 +1,6 @@
 """The block that runs any linear law: the step, transfers, gaps in the pv and inheritance."""
 
+from copy import copy, deepcopy
 from math import isfinite
 
 import numpy as np
@@ -16,7 +17,7 @@ _MEMORY_RANGE = (128, 4096)
 
 
 class LinearBlock(Block):
-    """`law` holds the equations. Beside its state there is only the fade of a transfer."""
+    """`law` holds the equations. Beside its state there is only the fades of a transfer."""
 
     def __init__(self, law: Law) -> None:
         self.law = law
@@ -25,7 +26,8 @@ class LinearBlock(Block):
         # Twice the delay leaves a successor with a longer one something to work from.
         self._length = 2 * law.delay + int(np.clip(law.memory, *_MEMORY_RANGE))
         self._ramp = np.zeros(len(self._state))
-        self._fade = Fade(law.fade, law.fade_order)
+        self._setpoint_fade = Fade(law.fade, law.fade_order)
+        self._output_fade = Fade(law.fade, law.fade_order)
         self.reset(0.0, 0.0)
 
     def reset(self, pv: float, output: float) -> None:
@@ -33,22 +35,24 @@ class LinearBlock(Block):
         self._vector[:] = 0
         self._applied = float(output)
         self._wanted: float | None = None
-        self._fade.clear()
+        self._asked = float(pv)  # The law sees this set point plus its fade.
+        self._old: LinearBlock | None = None  # From `inherit` to the next `observe`.
+        self._setpoint_fade.clear()
+        self._output_fade.clear()
         self._lost = False
 
     def observe(self, pv: float | None, applied: float) -> None:
         law, vector, history = self.law, self._vector, self.history
-        if history.gap and self._wanted is None:
-            # Holding the output through a missed slot withholds a move, just as a limit does.
-            self._wanted = self._applied + (self._move() + self._fade.output)
+        wanted = self._last_wanted()
         now = history.push(applied)
         drive = history.outputs[now + law.delay]
         if law.feedback_gain:
             drive += law.feedback_gain * history.pvs[now + law.delay + 1]
         vector[DRIVE] = drive
-        vector[DEFICIT] = 0.0 if self._wanted is None else applied - self._wanted
+        vector[DEFICIT] = 0.0 if wanted is None else applied - wanted
         self._applied, self._wanted = applied, None
-        self._fade.advance()
+        self._setpoint_fade.advance()
+        self._output_fade.advance()
         if not self._lost:
             self._state[:] = law.advance.dot(vector)
         predicted = float(law.predicted.dot(vector))
@@ -59,22 +63,34 @@ class LinearBlock(Block):
         elif self._lost or not isfinite(predicted):
             self._start_again(pv, predicted)
         else:
-            history.pvs[now] = pv = pv - history.pv_origin
+            history.pvs[now] = pv - history.pv_origin
+            surprise = pv - history.pv_origin - predicted
             if history.gap:
-                self._close_gap(pv - predicted)
+                self._close_gap(surprise)
             else:
-                self._state += law.correction * (pv - predicted)
+                self._state += law.correction * surprise
+        if self._old is not None:
+            old, self._old = self._old, None
+            old.observe(pv, applied)
+            self._take_over(old)
 
     def engage(self, setpoint: float) -> None:
+        self._asked, self._old = setpoint, None
         self._settle()
         error = setpoint - self.history.pv_origin - float(self._vector[SETPOINT])
         self._vector[SETPOINT] = setpoint - self.history.pv_origin - error
-        self._fade.clear()
-        self._fade.add(-error, -self._move())
+        self._setpoint_fade.clear()
+        self._setpoint_fade.add(-error)
+        self._output_fade = Fade(self.law.fade, self.law.fade_order)
+        self._output_fade.add(-self._move())
 
     def control(self, setpoint: float) -> float:
-        self._vector[SETPOINT] = setpoint - self.history.pv_origin + self._fade.setpoint
-        self._wanted = float(self._applied + (self._move() + self._fade.output))
+        if setpoint != self._asked:
+            # A fade must not outlive the error that it cancels.
+            self._setpoint_fade.use_up(setpoint - self._asked)
+            self._asked = setpoint
+        self._vector[SETPOINT] = setpoint - self.history.pv_origin + self._setpoint_fade.value
+        self._wanted = float(self._applied + (self._move() + self._output_fade.value))
         return self._wanted
 
     @property
@@ -91,15 +107,78 @@ class LinearBlock(Block):
             self._state[: law.estimates] = old._state[: law.estimates]
         else:
             self._replay()
-        self._applied = history.output_origin + float(history.outputs[history.now])
-        self._settle()
         if history.gap:
             # Estimates that were frozen, or that another model made for long, are no record of the process.
-            self._lost = history.gap > min(law.patience, _MEMORY_RANGE[0]) or (
-                isinstance(old, LinearBlock) and old._lost
-            )
+            self._lost = history.gap > min(law.patience, _MEMORY_RANGE[0])
             if not self._lost:
                 self._ramp = self._response(np.outer(np.arange(history.gap, 0, -1), law.correction))
+        if isinstance(old, LinearBlock):
+            self._carry_on(old)
+        else:
+            self._applied = history.output_origin + float(history.outputs[history.now])
+            self.engage(history.pv_origin + float(history.pvs[history.now]))
+
+    def _carry_on(self, old: "LinearBlock") -> None:
+        """Take the set point, the filters and the fades from where `old` has brought them."""
+        law = self.law
+        if old._old is not None:
+            # Retuned twice between scans: the tuning in the middle never acted.
+            old = old._old
+        self._old = old._copy()
+        self._applied, self._wanted, self._asked = old._applied, old._last_wanted(), old._asked
+        self._lost |= old._lost
+        if law.basis == old.law.basis and np.array_equal(law.correction, old.law.correction):
+            self._lost, self._ramp = old._lost, old._ramp
+        self._vector[DRIVE:] = old._vector[DRIVE:]
+        self._vector[SETPOINT] += old.history.pv_origin - self.history.pv_origin
+        self._state[:] = law.settled @ self._vector + law.unrest_from(old.law, old._vector)
+        self._setpoint_fade.resume(old._setpoint_fade)
+        # A slower tuning does not brake the push of a quick one, so that fades at up to twice the old pace.
+        quick = old.law.fade * (old.law.fade / law.fade)
+        pole = min(law.fade, quick, old._output_fade.pole if old._output_fade.value else 1)
+        self._output_fade = Fade(pole, law.fade_order)
+        self._output_fade.resume(old._output_fade)
+
+    def _copy(self) -> "LinearBlock":
+        twin = copy(self)
+        twin.history, twin._vector = self.history.resized(self._length), self._vector.copy()
+        twin._state = twin._vector[:DRIVE]
+        twin._setpoint_fade, twin._output_fade = deepcopy((self._setpoint_fade, self._output_fade))
+        return twin
+
+    def _take_over(self, old: "LinearBlock") -> None:
+        """Want what `old` wants in this period, and put the difference into the fades."""
+        law, history, fade = self.law, self.history, self._setpoint_fade
+        excess = self._next_move() - old._next_move()
+        if self._lost or old._lost or not isfinite(excess):
+            return
+        # What a limit withheld from `old` never reached the plant, so it need not be matched.
+        deficit = float(old._vector[DEFICIT])
+        if excess * deficit > 0:
+            excess -= min(excess, deficit, key=abs)
+        excess = self._output_fade.use_up(excess)
+
+        # As far as it can, the set point carries the difference: between the pv and the one asked for.
+        unit = np.append(law.settled[:, SETPOINT], [0, 0, 1])
+        if gain := float(law.wanted @ unit):
+            to_pv = history.pv_origin + float(history.pvs[history.now]) - self._asked
+            ends = 0.0, -fade.value, to_pv - fade.value
+            shift = min(max(-excess / gain, min(ends)), max(ends))
+            fade.add(-fade.use_up(-shift))
+            self._vector += shift * unit
+            excess += gain * shift
+        self._output_fade.add(-excess)
+
+    def _last_wanted(self) -> float | None:
+        if self.history.gap and self._wanted is None:
+            # Holding the output through a missed slot withholds a move, just as a limit does.
+            return self._applied + (self._move() + self._output_fade.value)
+        return self._wanted
+
+    def _next_move(self) -> float:
+        """The move that `control` would make if the set point stayed."""
+        step = self._asked - self.history.pv_origin + self._setpoint_fade.value - self._vector[SETPOINT]
+        return float(self._move() + self.law.wanted[SETPOINT] * step + self._output_fade.value)
 
     def _move(self) -> float:
         """How far the law would move the output from the one applied."""
@@ -135,14 +214,15 @@ class LinearBlock(Block):
             shift = np.append(change, [0, 0, surprise])
             shift[:DRIVE] = change = self.law.settled @ shift
             self._vector[SETPOINT] += surprise
-            self._fade.add(surprise, -float(self.law.wanted @ shift))
+            self._setpoint_fade.add(surprise)
+            self._output_fade.add(-float(self.law.wanted @ shift))
         self._state += change
         self.history.close_gap(surprise)
 
     def _start_again(self, pv: float, predicted: float) -> None:
         """The model has lost the process: take it to rest at this pv, and keep the outputs in transit."""
         history = self.history
-        setpoint = history.pv_origin + float(self._vector[SETPOINT]) - self._fade.setpoint
+        setpoint = self._asked
         if isfinite(predicted):
             history.pvs[history.now] = pv = pv - history.pv_origin
             history.close_gap(pv - predicted)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel
 
+from controllers.block import Block
 from controllers.feedback import fade_for
 from controllers.law import Circuit, Law
 from controllers.linear import LinearBlock
@@ -27,15 +28,22 @@ class Pimc(LinearBlock):
     """Adds the compensatory mode, in which the operator sets c and only K_f acts."""
 
     _y0 = 0.0
+    _bias = 0.0  # Makes up for changes of K_f, so that the operator's c can stay.
+
+    def inherit(self, old: Block) -> None:
+        super().inherit(old)
+        if isinstance(old, Pimc):
+            change = self.law.feedback_gain - old.law.feedback_gain
+            self._y0, self._bias = old._y0, old._bias + change * (old._pv - old._y0)
 
     def engage_compensatory(self) -> float:
         """Called after `observe` on entering the mode. Returns the c that leaves the output where it is."""
-        self._y0 = self._pv
+        self._y0, self._bias = self._pv, 0.0
         return float(self._applied)
 
     def compensate(self, c: float) -> float:
         """The output wanted, in place of `control`."""
-        return float(c - self.law.feedback_gain * (self._pv - self._y0))
+        return float(c + self._bias - self.law.feedback_gain * (self._pv - self._y0))
 
     @property
     def _pv(self) -> float:
@@ -69,11 +77,11 @@ def design_pimc(settings: PimcSettings, period: float) -> Law:
     )  # z = 1 + w: the two states' sum.
     pv, setpoint = w + disturbance, circuit.setpoint
     if settings.prefilter_time:
-        setpoint = circuit.lag(lag_pole(settings.prefilter_time, period), setpoint)
+        setpoint = circuit.lag("prefilter", lag_pole(settings.prefilter_time, period), setpoint)
     f = gain**alpha * (setpoint - pv) + w
-    for lead in leads:
+    for index, lead in enumerate(leads):
         pole = lag_pole(lead / boost, period)
-        f = circuit.filter(np.array([boost, -pole]), np.array([1, -pole]), f)
+        f = circuit.filter(f"lead {index}", np.array([boost, -pole]), np.array([1, -pole]), f)
 
     # With the output held, K_f feeds the model's pv back to it, which may make it as unstable as the process.
     loop_gain = abs(model_gain * settings.feedback_gain)

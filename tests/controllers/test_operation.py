@@ -165,7 +165,7 @@ def test_a_pv_that_is_no_number_counts_as_missing(bad):
     assert set(loop.run(1).output) == {35}
 
 
-@pytest.mark.parametrize(("old", "new"), itertools.product(["aimc stable", "imc", "pimc"], repeat=2))
+@pytest.mark.parametrize(("old", "new"), list(itertools.product(["aimc stable", "imc", "pimc"], repeat=2)))
 def test_any_block_takes_over_from_any_other(old, new):
     loop = start(old)
     loop.run(200, setpoint=85, load=1)
