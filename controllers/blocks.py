@@ -10,9 +10,11 @@ from controllers.block import Block
 from controllers.imc import design_imc
 from controllers.law import Law
 from controllers.linear import LinearBlock
+from controllers.models import LinearModel
+from controllers.pid import Proportional, design_pid, gains
 from controllers.pimc import Pimc, design_pimc
 from controllers.spec import InvalidInput
-from controllers.tuning import AimcSettings, PimcSettings, Tuning
+from controllers.tuning import AimcSettings, PidSettings, PimcSettings, Tuning
 
 _ILL_CONDITIONED = "cannot be designed reliably at this period; simplify the model or slow the controller"
 
@@ -21,8 +23,15 @@ def build(tuning: Tuning, period: float) -> Block:
     """A new block, to be started with `reset` or `inherit`. Raises InvalidInput."""
     if not 0 < period < math.inf:
         raise InvalidInput("period", "must be a finite number above 0")
+    model, settings = tuning.model, tuning.controller
+    if isinstance(settings, AimcSettings) and not isinstance(model, LinearModel | None):
+        from controllers.nonlinear import build_nonlinear
+
+        return build_nonlinear(model, settings, period)
     law = _design(tuning, period)
-    return Pimc(law) if isinstance(tuning.controller, PimcSettings) else LinearBlock(law)
+    if isinstance(settings, PidSettings) and gains(tuning).ti is None:
+        return Proportional(law)
+    return Pimc(law) if isinstance(settings, PimcSettings) else LinearBlock(law)
 
 
 @lru_cache(maxsize=256)  # A law never changes, so like loops share one.
@@ -32,8 +41,10 @@ def _design(tuning: Tuning, period: float) -> Law:
         with np.errstate(all="raise", under="ignore"):
             if isinstance(settings, PimcSettings):
                 law = design_pimc(settings, period)
-            elif model is None:
-                raise InvalidInput("model", "is required")
+            elif isinstance(settings, PidSettings):
+                law = design_pid(tuning, settings, period)
+            elif not isinstance(model, LinearModel):
+                raise InvalidInput("model", "a linear one is required")
             elif isinstance(settings, AimcSettings):
                 law = design_aimc(model, settings, period)
             else:
@@ -42,7 +53,8 @@ def _design(tuning: Tuning, period: float) -> Law:
     except (ArithmeticError, np.linalg.LinAlgError):
         sound = False
     if not sound:
-        raise InvalidInput("controller" if isinstance(settings, PimcSettings) else "model", _ILL_CONDITIONED)
+        modelless = isinstance(settings, PimcSettings | PidSettings)
+        raise InvalidInput("controller" if modelless else "model", _ILL_CONDITIONED)
     return law
 
 

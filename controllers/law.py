@@ -98,6 +98,20 @@ class Circuit:
         """A lag of unit gain that adds no period of delay: (1 - p) z / (z - p), with p = 1 + pole."""
         return self.filter(role, np.array([-pole, -pole]), np.array([1, -pole]), signal)
 
+    def difference(self, role: str, pole: float, signal: Array) -> Array:
+        """The signal's change in a period, through `lag`."""
+        change = self.filter(role, np.array([-pole, 0]), np.array([1, -pole]), signal)
+        # A successor with another lag then inherits the rate of change.
+        self._filters[-1] = role, self._filters[-1][1], np.array([pole**2])
+        return change
+
+    def total(self, role: str, signal: Array, at_rest: Array) -> Array:
+        """The sum of the signal over past periods. On entering auto it starts from `at_rest`."""
+        state = self.model(np.array([1.0, 0.0]), signal).ravel()
+        self._filters.append((role, slice(self.size - 1, self.size), np.ones(1)))
+        self._settled[self.size - 1] = at_rest @ self._settled
+        return state
+
     def law(self, predicted: Array, correction: Array, wanted: Array, disturbance: Array, **rest: Any) -> Law:
         """`correction` is the sum of each state times its gain; `rest` are Law's other fields."""
         used = [*range(self.size), DRIVE, DEFICIT, SETPOINT]

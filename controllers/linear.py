@@ -40,15 +40,13 @@ class LinearBlock(Block):
         self._setpoint_fade.clear()
         self._output_fade.clear()
         self._lost = False
+        self._entering = False  # From inheriting a block that has no law to the next `control`.
 
     def observe(self, pv: float | None, applied: float) -> None:
         law, vector, history = self.law, self._vector, self.history
         wanted = self._last_wanted()
         now = history.push(applied)
-        drive = history.outputs[now + law.delay]
-        if law.feedback_gain:
-            drive += law.feedback_gain * history.pvs[now + law.delay + 1]
-        vector[DRIVE] = drive
+        vector[DRIVE] = self._drive()
         vector[DEFICIT] = 0.0 if wanted is None else applied - wanted
         self._applied, self._wanted = applied, None
         self._setpoint_fade.advance()
@@ -75,7 +73,7 @@ class LinearBlock(Block):
             self._take_over(old)
 
     def engage(self, setpoint: float) -> None:
-        self._asked, self._old = setpoint, None
+        self._asked, self._old, self._entering = setpoint, None, False
         self._settle()
         error = setpoint - self.history.pv_origin - float(self._vector[SETPOINT])
         self._vector[SETPOINT] = setpoint - self.history.pv_origin - error
@@ -85,7 +83,9 @@ class LinearBlock(Block):
         self._output_fade.add(-self._move())
 
     def control(self, setpoint: float) -> float:
-        if setpoint != self._asked:
+        if self._entering:
+            self.engage(setpoint)
+        elif setpoint != self._asked:
             # A fade must not outlive the error that it cancels.
             self._setpoint_fade.use_up(setpoint - self._asked)
             self._asked = setpoint
@@ -116,7 +116,9 @@ class LinearBlock(Block):
             self._carry_on(old)
         else:
             self._applied = history.output_origin + float(history.outputs[history.now])
+            self._vector[DRIVE] = self._drive()
             self.engage(history.pv_origin + float(history.pvs[history.now]))
+            self._entering = True
 
     def _carry_on(self, old: "LinearBlock") -> None:
         """Take the set point, the filters and the fades from where `old` has brought them."""
@@ -127,9 +129,10 @@ class LinearBlock(Block):
         self._old = old._copy()
         self._applied, self._wanted, self._asked = old._applied, old._last_wanted(), old._asked
         self._lost |= old._lost
+        self._entering = old._entering
         if law.basis == old.law.basis and np.array_equal(law.correction, old.law.correction):
             self._lost, self._ramp = old._lost, old._ramp
-        self._vector[DRIVE:] = old._vector[DRIVE:]
+        self._vector[DRIVE:] = self._drive(), *old._vector[DEFICIT:]
         self._vector[SETPOINT] += old.history.pv_origin - self.history.pv_origin
         self._state[:] = law.settled @ self._vector + law.unrest_from(old.law, old._vector)
         self._setpoint_fade.resume(old._setpoint_fade)
@@ -168,6 +171,12 @@ class LinearBlock(Block):
             self._vector += shift * unit
             excess += gain * shift
         self._output_fade.add(-excess)
+
+    def _drive(self) -> float:
+        law, history = self.law, self.history
+        then = history.now + law.delay
+        drive: float = history.outputs[then]
+        return drive + law.feedback_gain * history.pvs[then + 1] if law.feedback_gain else drive
 
     def _last_wanted(self) -> float | None:
         if self.history.gap and self._wanted is None:

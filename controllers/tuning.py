@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from controllers.models import Model
+from controllers.models import LinearModel, Model
+from controllers.pid_rules import derive
 from controllers.spec import Integer, InvalidInput, NonNegative, NonZero, Number, Positive, Spec
 from controllers.transfer import decays, factor, pole_field
 
@@ -50,7 +51,32 @@ class PimcSettings(Spec):
         return self
 
 
-Settings = Annotated[AimcSettings | ImcSettings | PimcSettings, Field(discriminator="type")]
+class PidSettings(Spec):
+    """PID in the ideal form: `kc` with `ti` and `td` as wanted, or `filter_time` to derive all three."""
+
+    type: Literal["pid"] = "pid"
+    kc: NonZero | None = None
+    ti: Positive | None = None
+    td: NonNegative | None = None
+    filter_time: Positive | None = None
+    derivative_filter_time: NonNegative | None = None
+    setpoint_weight: Annotated[Number, Field(ge=0, le=1)] | None = None
+    derivative_weight: Annotated[Number, Field(ge=0, le=1)] = 0.0
+
+    @model_validator(mode="after")
+    def _given_or_derived(self) -> Self:
+        if self.filter_time is not None:
+            for key in ("kc", "ti", "td"):
+                if getattr(self, key) is not None:
+                    raise InvalidInput(key, "cannot be given with filter_time, which derives kc, ti and td")
+        elif self.kc is None:
+            raise InvalidInput("kc", "is required, unless filter_time derives the gains from the model")
+        elif self.ti is None and self.setpoint_weight not in (None, 1):
+            raise InvalidInput("setpoint_weight", "needs ti: with no integral it would leave an offset")
+        return self
+
+
+Settings = Annotated[AimcSettings | ImcSettings | PimcSettings | PidSettings, Field(discriminator="type")]
 
 
 class Tuning(Spec):
@@ -61,12 +87,22 @@ class Tuning(Spec):
 
     @model_validator(mode="after")
     def _model_suits_controller(self) -> Self:
+        settings = self.controller
+        derived = settings.filter_time if isinstance(settings, PidSettings) else None
+        needs_linear = isinstance(settings, ImcSettings) or derived is not None
+        user = "pid with filter_time" if derived else f"the {settings.type} controller"
         if self.model is None:
-            if not isinstance(self.controller, PimcSettings):
-                raise InvalidInput("model", f"is required by the {self.controller.type} controller")
+            if needs_linear or isinstance(settings, AimcSettings):
+                raise InvalidInput("model", f"is required by {user}")
+            return self
+        if not isinstance(self.model, LinearModel):
+            if needs_linear:
+                raise InvalidInput("model.type", f"{user} needs a linear model; use aimc for an ode")
             return self
         poles = factor(self.model).poles
-        if isinstance(self.controller, ImcSettings) and not decays(poles).all():
+        if derived is not None:
+            derive(self.model, derived)
+        if isinstance(settings, ImcSettings) and not decays(poles).all():
             unstable = (poles.real > 0).any()
             kind = "unstable" if unstable else "integrating" if (poles == 0).any() else "undamped"
             field = "model.type" if self.model.type == "integrator" else pole_field(self.model, min)

@@ -34,6 +34,10 @@ def pimc(gain, model_gain, model_delay, settling_time, **more):
     return {"type": "pimc", "gain": gain, **model, **more}
 
 
+def pid(kc=None, ti=None, td=None, **more):
+    return {"type": "pid", "kc": kc, "ti": ti, "td": td, **more}
+
+
 def make(model, controller, period):
     return build(Tuning.parse({"model": model, "controller": controller}), period)
 
