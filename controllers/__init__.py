@@ -8,19 +8,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from controllers.analysis import Margins, analyse
     from controllers.block import Block
     from controllers.blocks import build
     from controllers.limits import OutputLimits
     from controllers.spec import InvalidInput
     from controllers.tuning import Tuning
 
-__all__ = ["Block", "InvalidInput", "OutputLimits", "Tuning", "build"]
+__all__ = ["Block", "InvalidInput", "Margins", "OutputLimits", "Tuning", "analyse", "build"]
 
 _HOMES = {
     "Block": "block",
     "InvalidInput": "spec",
+    "Margins": "analysis",
     "OutputLimits": "limits",
     "Tuning": "tuning",
+    "analyse": "analysis",
     "build": "blocks",
 }
 

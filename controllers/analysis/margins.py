@@ -1,0 +1,122 @@
+"""The margins of a loop, and the largest stable gain of P-IMC."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.analysis.delays import delay_margins
+from controllers.analysis.loop import Loop
+from controllers.analysis.plant import paired, sampled
+from controllers.analysis.sweep import TOP_OCTAVE, WIDEST_MARGIN, Sweep
+from controllers.blocks import build
+from controllers.law import Law
+from controllers.linear import LinearBlock
+from controllers.models import LinearModel
+from controllers.pimc import design_pimc
+from controllers.spec import InvalidInput
+from controllers.tuning import PimcSettings, Tuning
+
+_GAIN_RANGE = (1e-6, 1e6)
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A figure is None where there is no limit, and all are None if the loop is unstable."""
+
+    stable: bool
+    ms: float | None = None
+    """The peak of the sensitivity, 1 / |1 + loop gain|."""
+    gain_margin: float | None = None
+    """The factor by which the plant's gain may rise."""
+    gain_margin_down: float | None = None
+    """The factor, below 1, to which it may fall."""
+    delay_margin: float | None = None
+    """The seconds by which the plant's dead time may grow."""
+    delay_margin_down: float | None = None
+    """The seconds by which it may shrink."""
+    noise_gain: float | None = None
+    """Output per unit of pv noise: the closed loop's largest gain at cycles of two to four periods."""
+
+
+def analyse(tuning: Tuning, period: float, plant: LinearModel | None = None) -> Margins:
+    """The margins with no limit acting. Raises InvalidInput.
+
+    The default plant is the tuning's model, or else P-IMC's internal model of the compensated process.
+    """
+    law, plant = _halves(tuning, period, plant)
+    with np.errstate(all="ignore"):
+        sweep = Sweep(Loop(law, sampled(plant, period)))
+        if not sweep.stable:
+            return Margins(stable=False)
+        while sweep.cover(_least_gain_that_counts(sweep)):
+            pass
+        sweep.polish()
+        frequency, own, forward, noise = sweep.points
+        gains = sweep.critical_gains()[1]
+        longer, shorter = delay_margins(sweep, plant, period)
+        return Margins(
+            stable=True,
+            ms=float(sweep.sensitivity().max()),
+            gain_margin=min(gains[gains > 1].tolist(), default=None),
+            gain_margin_down=max(gains[gains < 1].tolist(), default=None),
+            delay_margin=longer,
+            delay_margin_down=shorter,
+            noise_gain=float(abs(noise / (own + forward))[frequency >= TOP_OCTAVE].max()),
+        )
+
+
+def is_stable(tuning: Tuning, period: float, plant: LinearModel | None = None) -> bool:
+    """`analyse(...).stable`, for less work."""
+    law, plant = _halves(tuning, period, plant)
+    return _holds(law, plant, period)
+
+
+def largest_stable_gain(tuning: Tuning, period: float, plant: LinearModel | None = None) -> float | None:
+    """The top of the range of stable K that holds P-IMC's own, or else of the nearest range.
+
+    None for another block, if no K is stable, or if there is no limit. K also moves the
+    internal controller's poles, so this is not K times the gain margin.
+    """
+    if not isinstance(tuning.controller, PimcSettings):
+        return None
+    build(tuning, period)
+    tuning, model = paired(tuning, plant)
+    settings, (least, most) = tuning.controller, _GAIN_RANGE
+    assert isinstance(settings, PimcSettings)
+
+    def holds(gain: float) -> bool:
+        return _holds(design_pimc(settings.model_copy(update={"gain": gain}), period), model, period)
+
+    trials = (settings.gain * 2.0 ** (sign * step) for step in range(41) for sign in (-1, 1))
+    good = next((gain for gain in trials if least <= gain <= most and holds(gain)), None)
+    if good is None:
+        return None
+    while holds(bad := min(2 * good, most)):
+        if bad == most:
+            return None
+        good = bad
+    while bad > good * 1.0002:
+        middle = math.sqrt(good * bad)
+        good, bad = (middle, bad) if holds(middle) else (good, middle)
+    return good
+
+
+def _halves(tuning: Tuning, period: float, plant: LinearModel | None) -> tuple[Law, LinearModel]:
+    tuning, plant = paired(tuning, plant)
+    block = build(tuning, period)
+    if not isinstance(block, LinearBlock):
+        raise InvalidInput("model", "the block is nonlinear, and only a linear one has margins")
+    return block.law, plant
+
+
+def _holds(law: Law, plant: LinearModel, period: float) -> bool:
+    with np.errstate(all="ignore"):
+        return Sweep(Loop(law, sampled(plant, period))).stable
+
+
+def _least_gain_that_counts(sweep: Sweep) -> float:
+    """Where the loop's gain is below this, it can change neither the gain margin nor Ms."""
+    gains = sweep.critical_gains()[1]
+    margin = gains[gains > 1].min(initial=WIDEST_MARGIN)
+    return float(min(1 / margin, max(1 - 1 / sweep.sensitivity().max(), 1e-4)))

@@ -1,0 +1,65 @@
+"""The plant that a tuning is judged on, and its sampled form."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from controllers.models import Fopdt, LinearModel, Sopdt
+from controllers.pimc import settling_ratio
+from controllers.sampling import Sampled, delay_samples, sample
+from controllers.spec import InvalidInput, Problem
+from controllers.tuning import PimcSettings, Tuning
+
+
+def internal_model(settings: PimcSettings) -> LinearModel:
+    """The compensated process, from c to the pv, as P-IMC's settings describe it."""
+    gain, delay = settings.model_gain, settings.model_delay
+    lag = (settings.settling_time - delay) / settling_ratio(settings.gamma, settings.settling_band)
+    if settings.gamma < 1e-6:
+        return Fopdt(gain=gain, lag=lag, delay=delay)
+    return Sopdt(gain=gain, lag=lag, lag2=settings.gamma * lag, delay=delay)
+
+
+def around_compensated(tuning: Tuning, feedback_gain: float) -> Tuning:
+    """What is left of a P-IMC when this much of its K_f counts as part of the process."""
+    settings = tuning.controller
+    if not isinstance(settings, PimcSettings):
+        return tuning
+    rest = settings.feedback_gain - feedback_gain
+    return Tuning(controller=settings.model_copy(update={"feedback_gain": rest}))
+
+
+def paired(tuning: Tuning, plant: LinearModel | None) -> tuple[Tuning, LinearModel]:
+    """The two halves of the loop, with the default plant filled in."""
+    model, settings = plant or tuning.model, tuning.controller
+    if model is None and isinstance(settings, PimcSettings):
+        return around_compensated(tuning, settings.feedback_gain), internal_model(settings)
+    if not isinstance(model, LinearModel):
+        raise InvalidInput("plant", "a linear model is required to analyse this tuning")
+    return tuning, model
+
+
+@lru_cache(maxsize=256)
+def sampled(plant: LinearModel, period: float) -> Sampled:
+    """Unlike a model, a plant may be beyond any controller: that loop is just unstable."""
+    return delayed(plant, period, delay_samples("plant.delay", plant.delay, period))
+
+
+def delayed(plant: LinearModel, period: float, periods: float) -> Sampled:
+    """The sampled plant with a dead time of so many periods in place of its own."""
+    whole, fraction = divmod(periods, 1)
+    part = _within_a_period(plant.model_copy(update={"delay": fraction * period}), period)
+    return part._replace(delay=part.delay + int(whole))
+
+
+@lru_cache(maxsize=4096)
+def _within_a_period(plant: LinearModel, period: float) -> Sampled:
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            return sample(plant, period)
+    except InvalidInput as error:
+        raise InvalidInput.of(
+            Problem(field.replace("model", "plant", 1), message) for field, message in error.problems
+        ) from None
+    except (ArithmeticError, np.linalg.LinAlgError):
+        raise InvalidInput("plant", "cannot be sampled reliably at this period") from None
