@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from controllers.models import Model
 from controllers.spec import Integer, InvalidInput, NonNegative, Number, Problem, Spec
-from plant_sim.dynamics import at_rest
+from plant_sim.plant import Plant
 
 FLOAT_MAX = 3.4028234663852886e38
 APPLICATION_URI = "urn:imcd:simulator"
@@ -66,7 +66,7 @@ class ServerConfig(Spec):
 
 class PlantConfig(Spec):
     model: Model
-    initial_pv: TagValue = 0.0
+    initial_pv: TagValue | None = None
     initial_output: TagValue = 0.0
     noise: Annotated[NonNegative, AfterValidator(_fits_float)] = 0.0
     seed: Annotated[Integer, Field(ge=0)] | None = None
@@ -74,7 +74,7 @@ class PlantConfig(Spec):
 
     @model_validator(mode="after")
     def _can_be_simulated(self) -> Self:
-        at_rest(self.model)
+        Plant(self.model, self.initial_pv, self.initial_output)
         return self
 
 

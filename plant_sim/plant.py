@@ -3,8 +3,9 @@
 import math
 from collections import deque
 
-from controllers.models import Model
-from plant_sim.dynamics import at_rest
+from controllers.models import Model, Ode
+from controllers.spec import InvalidInput
+from plant_sim.dynamics import Dynamics, at_rest
 
 # Time is counted in whole femtoseconds, so that a dead time is as exact after a year as at the start.
 _TICKS_PER_SECOND = 1e15
@@ -17,17 +18,28 @@ class Plant:
 
     The input is held between changes, and for such an input the pv is exact for any steps and any
     dead time. A load is added to the input by the caller.
+
+    An `ode` starts at its `initial`, at rest or not, with `initial_output` filling the dead time.
     """
 
-    def __init__(self, model: Model, initial_pv: float = 0.0, initial_output: float = 0.0) -> None:
-        self._dynamics = at_rest(model)
-        self._rest_pv, self._rest_input = initial_pv, initial_output
+    def __init__(self, model: Model, initial_pv: float | None = None, initial_output: float = 0.0) -> None:
+        self._dynamics: Dynamics
+        if isinstance(model, Ode):
+            # Loaded here, since scipy takes longer to import than the rest of the simulator.
+            from plant_sim.equations import Equations
+
+            if initial_pv is not None:
+                raise InvalidInput("initial_pv", "does not go with an ode, which starts at its model.initial")
+            self._dynamics, self._rest_input = Equations(model, initial_output), 0.0
+        else:
+            self._dynamics, self._rest_input = at_rest(model), initial_output
+        self._rest_pv = initial_pv or 0.0
         self._delay = _ticks(model.delay)
         self._now = 0
         # Inputs are deviations from rest: the last one set, those within the dead time, the one past it.
-        self._latest = 0.0
+        self._latest = initial_output - self._rest_input
         self._under_way: deque[tuple[int, float]] = deque()
-        self._acting = 0.0
+        self._acting = self._latest
 
     @property
     def pv(self) -> float:
