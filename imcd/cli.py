@@ -3,6 +3,7 @@
 import logging
 import sys
 from importlib.metadata import version as installed_version
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -79,6 +80,19 @@ def check(config: ConfigFile) -> None:
         limits = f"{loop.output.low:g} to {loop.output.high:g}"
         print(f"{name}: {loop.controller.type} every {loop.period:g} s, writes {limits} to {loop.tags.out}")
     print(f"{config} is valid")
+
+
+@app.command()
+def simulate(
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The TOML scenario file.")],
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every sample.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a .png, .svg or .pdf.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
+) -> None:
+    """Try one or several tunings on a plant, in simulated time."""
+    from imcd.simulate.command import simulate_file
+
+    simulate_file(scenario, csv, plot, as_json)
 
 
 app.add_typer(tokens.app, name="token")

@@ -1,0 +1,1 @@
+"""`imcd simulate`: closed loops in simulated time."""
