@@ -11,7 +11,7 @@ from controllers.imc import design_imc
 from controllers.law import Law
 from controllers.linear import LinearBlock
 from controllers.models import LinearModel
-from controllers.pid import Proportional, design_pid, gains
+from controllers.pid import Pid, Proportional, design_pid, gains
 from controllers.pimc import Pimc, design_pimc
 from controllers.spec import InvalidInput
 from controllers.tuning import AimcSettings, PidSettings, PimcSettings, Tuning
@@ -29,8 +29,8 @@ def build(tuning: Tuning, period: float) -> Block:
 
         return build_nonlinear(model, settings, period)
     law = _design(tuning, period)
-    if isinstance(settings, PidSettings) and gains(tuning).ti is None:
-        return Proportional(law)
+    if isinstance(settings, PidSettings):
+        return Pid(law) if gains(tuning).ti else Proportional(law)
     return Pimc(law) if isinstance(settings, PimcSettings) else LinearBlock(law)
 
 

@@ -105,10 +105,9 @@ class Circuit:
         self._filters[-1] = role, self._filters[-1][1], np.array([pole**2])
         return change
 
-    def total(self, role: str, signal: Array, at_rest: Array) -> Array:
+    def total(self, signal: Array, at_rest: Array) -> Array:
         """The sum of the signal over past periods. On entering auto it starts from `at_rest`."""
         state = self.model(np.array([1.0, 0.0]), signal).ravel()
-        self._filters.append((role, slice(self.size - 1, self.size), np.ones(1)))
         self._settled[self.size - 1] = at_rest @ self._settled
         return state
 

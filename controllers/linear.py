@@ -116,8 +116,7 @@ class LinearBlock(Block):
             self._carry_on(old)
         else:
             self._applied = history.output_origin + float(history.outputs[history.now])
-            self._vector[DRIVE] = self._drive()
-            self.engage(history.pv_origin + float(history.pvs[history.now]))
+            self.engage(self._pv)
             self._entering = True
 
     def _carry_on(self, old: "LinearBlock") -> None:
@@ -132,7 +131,9 @@ class LinearBlock(Block):
         self._entering = old._entering
         if law.basis == old.law.basis and np.array_equal(law.correction, old.law.correction):
             self._lost, self._ramp = old._lost, old._ramp
-        self._vector[DRIVE:] = self._drive(), *old._vector[DEFICIT:]
+        # An integral starts from the drive, which must not include the push of a transient.
+        self._vector[DRIVE] = old._holding(old._pv) - self.history.output_origin
+        self._vector[DEFICIT:] = old._vector[DEFICIT:]
         self._vector[SETPOINT] += old.history.pv_origin - self.history.pv_origin
         self._state[:] = law.settled @ self._vector + law.unrest_from(old.law, old._vector)
         self._setpoint_fade.resume(old._setpoint_fade)
@@ -151,7 +152,7 @@ class LinearBlock(Block):
 
     def _take_over(self, old: "LinearBlock") -> None:
         """Want what `old` wants in this period, and put the difference into the fades."""
-        law, history, fade = self.law, self.history, self._setpoint_fade
+        law, fade = self.law, self._setpoint_fade
         excess = self._next_move() - old._next_move()
         if self._lost or old._lost or not isfinite(excess):
             return
@@ -164,13 +165,25 @@ class LinearBlock(Block):
         # As far as it can, the set point carries the difference: between the pv and the one asked for.
         unit = np.append(law.settled[:, SETPOINT], [0, 0, 1])
         if gain := float(law.wanted @ unit):
-            to_pv = history.pv_origin + float(history.pvs[history.now]) - self._asked
+            to_pv = self._pv - self._asked
             ends = 0.0, -fade.value, to_pv - fade.value
             shift = min(max(-excess / gain, min(ends)), max(ends))
             fade.add(-fade.use_up(-shift))
             self._vector += shift * unit
             excess += gain * shift
         self._output_fade.add(-excess)
+
+    @property
+    def _pv(self) -> float:
+        return self.history.pv_origin + float(self.history.pvs[self.history.now])
+
+    def _holding(self, pv: float) -> float:
+        """The steady output that would hold this pv, as far as the block can tell."""
+        history, (per_pv, per_output) = self.history, self.law.disturbance_at_rest
+        if self._lost:
+            return self._applied
+        unexplained = self.law.disturbance.dot(self._vector) - per_pv * (pv - history.pv_origin)
+        return history.output_origin + float(unexplained / per_output)
 
     def _drive(self) -> float:
         law, history = self.law, self.history
@@ -199,7 +212,7 @@ class LinearBlock(Block):
 
     def _settle(self) -> None:
         """Put the filters at rest, as if the set point had always been the present pv."""
-        self._vector[SETPOINT] = self.history.pvs[self.history.now]
+        self._vector[DRIVE], self._vector[SETPOINT] = self._drive(), self.history.pvs[self.history.now]
         self._state[:] = self.law.settled.dot(self._vector)
 
     def _coast(self) -> None:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from controllers.feedback import fade_for
-from controllers.law import Circuit, Law
+from controllers.law import DRIVE, Circuit, Law
 from controllers.linear import LinearBlock
 from controllers.models import LinearModel
 from controllers.pid_rules import Gains, derive, no_usable_pid
@@ -25,10 +25,20 @@ __all__ = ["Gains", "gains"]
 
 # Of ti. Tracking any quicker would turn noise that a limit clips into moves away from the limit.
 _LEAST_TRACKING = 0.25
+_INTEGRAL = 1  # Its place in the state, after the pv.
+
+
+class Pid(LinearBlock):
+    """PI or PID. It hands on its integral, so a change of gain in a transient leaves nothing behind."""
+
+    def _holding(self, pv: float) -> float:
+        vector = self._vector
+        unrest = vector[_INTEGRAL] - self.law.settled[_INTEGRAL].dot(vector)
+        return self.history.output_origin + float(vector[DRIVE] + unrest)
 
 
 class Proportional(LinearBlock):
-    """P or PD. A bias stands in for the integral: the output that was applied when the block took control.
+    """P or PD. A bias stands in for the integral: the output that was applied on entering auto.
 
     It is kept out of the law, where it would be a mode that never decays.
     """
@@ -46,7 +56,10 @@ class Proportional(LinearBlock):
     def _carry_on(self, old: LinearBlock) -> None:
         super()._carry_on(old)
         acted = self._old or old
-        self._bias = acted._bias if isinstance(acted, Proportional) else self._applied
+        self._bias = acted._holding(acted._asked)
+
+    def _holding(self, pv: float) -> float:
+        return self._bias
 
     def _move(self) -> float:
         return super()._move() + (self._bias - self.history.output_origin)
@@ -83,7 +96,7 @@ def design_pid(tuning: Tuning, settings: PidSettings, period: float) -> Law:
     if ti:
         tracking = -lag_pole(ti * max(weight, _LEAST_TRACKING), period)
         growth = kc * step * error + tracking * circuit.deficit
-        wanted = wanted + circuit.total("integral", growth, at_rest=circuit.drive - wanted)
+        wanted = wanted + circuit.total(growth, at_rest=circuit.drive + kc * (1 - weight) * pv)
     if td:
         moved = circuit.difference("derivative", pole, settings.derivative_weight * circuit.setpoint - pv)
         wanted = wanted + kc * td / period * moved

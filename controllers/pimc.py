@@ -45,10 +45,6 @@ class Pimc(LinearBlock):
         """The output wanted, in place of `control`."""
         return float(c + self._bias - self.law.feedback_gain * (self._pv - self._y0))
 
-    @property
-    def _pv(self) -> float:
-        return self.history.pv_origin + float(self.history.pvs[self.history.now])
-
 
 def settling_ratio(gamma: float, band: float) -> float:
     """β: when the step response of 1 / ((s + 1)(γs + 1)) reaches `band` per cent."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.controllers.rig import TANKS, UNSTABLE, Loop, aimc, imc, lags, pimc, tf
+from tests.controllers.rig import TANKS, UNSTABLE, Loop, aimc, imc, lags, pid, pimc, tf
 
 DEAD_TIME = tf([1.5], lags(2, 1), 1.25)
 INTEGRATOR = tf([0.5], [1, 1, 0], 0.5)
@@ -21,8 +21,11 @@ CASES = {
     "pimc": (DEAD_TIME, pimc(2.4, 1.5, 1.3, 8.6, prefilter_time=0.3), 0.1),
     "pimc integrating": (INTEGRATOR, pimc(2, 2.5, 0.7, 11, feedback_gain=0.4), 0.1),
     "pimc unstable": (SLOW_UNSTABLE, pimc(1.5, 13.8, 0.4, 8, feedback_gain=0.74), 0.05),
+    "pid": (DEAD_TIME, pid(filter_time=1), 0.1),
+    "pid integrating": (INTEGRATOR, pid(filter_time=1.5), 0.1),
+    "pid unstable": (SLOW_UNSTABLE, pid(filter_time=0.7), 0.05),
 }
-STABLE = ["aimc stable", "aimc with fast lags", "imc", "deadbeat", "pimc"]
+STABLE = ["aimc stable", "aimc with fast lags", "imc", "deadbeat", "pimc", "pid"]
 every_case = pytest.mark.parametrize("case", CASES)
 
 
@@ -165,7 +168,9 @@ def test_a_pv_that_is_no_number_counts_as_missing(bad):
     assert set(loop.run(1).output) == {35}
 
 
-@pytest.mark.parametrize(("old", "new"), list(itertools.product(["aimc stable", "imc", "pimc"], repeat=2)))
+@pytest.mark.parametrize(
+    ("old", "new"), list(itertools.product(["aimc stable", "imc", "pimc", "pid"], repeat=2))
+)
 def test_any_block_takes_over_from_any_other(old, new):
     loop = start(old)
     loop.run(200, setpoint=85, load=1)
@@ -240,3 +245,12 @@ def test_pimc_transfers_among_manual_compensatory_and_auto():
     assert loop.run(20, setpoint=plant.pv, engage=True).output == approx(applied, abs=1e-5)
     block.observe(plant.pv, loop.output)
     assert block.compensate(block.engage_compensatory()) == loop.output
+
+
+@pytest.mark.parametrize("block", [aimc, lambda time: pid(filter_time=time)])
+@pytest.mark.parametrize(("gain", "rate", "step"), [(1, 0.1, 1), (-0.2, 0.5, 10)])
+def test_the_documented_filter_time_keeps_a_rate_limited_level_from_overshooting(block, gain, rate, step):
+    limits = {"low": -50, "high": 50, "rate_up": rate, "rate_down": rate}
+    controller = block(0.7 * (step / abs(gain * rate)) ** 0.5)
+    pv = Loop(tf([gain], [1, 0], 1), controller, 0.2, limits=limits).run(100, setpoint=step).pv
+    assert (pv.max(), pv[-1]) == approx((step, step), rel=0.01)
