@@ -59,3 +59,5 @@ Admin = Annotated[Origin, _changes_as(Role.ADMIN)]
 LoopName = Annotated[Name, Path(examples=["TIC101"])]
 Expected = Annotated[set[int] | None, Depends(_expected_revisions)]
 Limit = Annotated[int, Query(ge=1, le=1000, description="At most this many, newest first.")]
+FORCE = "Accept a tuning that is unstable on its own model. The audit trail records it."
+Force = Annotated[bool, Query(description=FORCE)]

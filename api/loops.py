@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Body, Response
 from pydantic import BaseModel, Field
 
-from api.dependencies import Engineer, LoopName, Operator, TheService, Viewer
+from api.dependencies import Engineer, Force, LoopName, Operator, TheService, Viewer
 from api.problems import documented
 from controllers.limits import OutputLimits
 from controllers.spec import Spec
@@ -97,12 +97,13 @@ async def put_loop(
     service: TheService,
     origin: Engineer,
     response: Response,
+    force: Force = False,
 ) -> Any:
     """Add or replace a loop while the others run. The body is a `[loops.NAME]` table of the config file.
 
     Without `mode` or `setpoint` a replaced loop keeps its own, but goes to manual if its tags change.
     """
-    if await service.commands.put_loop(name, config, origin):
+    if await service.commands.put_loop(name, config, origin, force):
         response.status_code = 201
     return view(service.commands.loop(name))
 

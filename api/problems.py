@@ -11,10 +11,10 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from controllers.spec import InvalidInput, Problem, explain
-from service.errors import Conflict, NotFound, Outdated, Refusal, StoreUnavailable
+from service.errors import Busy, Conflict, NotFound, Outdated, Refusal, StoreUnavailable
 
 MEDIA_TYPE = "application/problem+json"
-_STATUS = {NotFound: 404, Conflict: 409, Outdated: 412, StoreUnavailable: 503}
+_STATUS = {NotFound: 404, Conflict: 409, Outdated: 412, StoreUnavailable: 503, Busy: 503}
 
 
 class FieldError(BaseModel):

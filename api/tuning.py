@@ -1,14 +1,15 @@
 """Routes that show, change and roll back a loop's tuning."""
 
+from collections.abc import Collection
 from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Query, Response
 from pydantic import Field
 
-from api.dependencies import Engineer, Expected, Limit, LoopName, TheService, Viewer
+from api.dependencies import FORCE, Engineer, Expected, Force, Limit, LoopName, TheService, Viewer
 from api.problems import documented
-from controllers.spec import Integer, Spec
+from controllers.spec import Flag, Integer, Spec
 from controllers.tuning import Tuning
 from service.records import LoopRecord
 from service.text import Text
@@ -36,6 +37,7 @@ class RevisionView(TuningView):
 class Change(Spec):
     revision: Integer | None = Field(None, description="Ignored, so that a GET's answer can be sent back.")
     reason: Text | None = Field(None, description="Kept with the revision.")
+    force: Flag = Field(False, description=FORCE)
 
 
 class TuningChange(Change, Tuning):
@@ -50,6 +52,7 @@ class TuningPatch(Change):
 class Rollback(Spec):
     revision: Integer | None = Field(None, description="By default the one before the present.", examples=[1])
     reason: Text | None = None
+    force: Flag = Field(False, description=FORCE)
 
 
 def merge_patch(target: Any, patch: Any, depth: int = 8) -> Any:
@@ -65,9 +68,10 @@ def merge_patch(target: Any, patch: Any, depth: int = 8) -> Any:
     return merged
 
 
-def patched(tuning: Tuning, patch: TuningPatch) -> Tuning:
+def patched(tuning: Tuning, patch: TuningPatch, whole: Collection[str] = ()) -> Tuning:
     changes = {key: getattr(patch, key) for key in patch.model_fields_set & Tuning.model_fields.keys()}
-    return Tuning.parse(merge_patch(tuning.plain(), changes))
+    kept = {key: table for key, table in tuning.plain().items() if key not in whole}
+    return Tuning.parse(merge_patch(kept, changes))
 
 
 def _answer(record: LoopRecord, response: Response) -> dict[str, Any]:
@@ -88,10 +92,14 @@ async def put_tuning(
     origin: Engineer,
     expected: Expected,
     response: Response,
+    force: Force = False,
 ) -> Any:
     """Replace the model and the controller, without a bump."""
     tuning, origin = change.only(Tuning), origin.because(change.reason)
-    return _answer(await service.commands.retune(name, lambda _: tuning, origin, expected), response)
+    return _answer(
+        await service.commands.retune(name, lambda _: tuning, origin, expected, force or change.force),
+        response,
+    )
 
 
 @router.patch("", response_model=None, responses={200: {"model": TuningView}, **documented(412)})
@@ -102,11 +110,15 @@ async def patch_tuning(
     origin: Engineer,
     expected: Expected,
     response: Response,
+    force: Force = False,
 ) -> Any:
     """Change some keys, as a JSON merge patch: null removes a key."""
     origin = origin.because(patch.reason)
     return _answer(
-        await service.commands.retune(name, lambda old: patched(old, patch), origin, expected), response
+        await service.commands.retune(
+            name, lambda old: patched(old, patch), origin, expected, force or patch.force
+        ),
+        response,
     )
 
 
@@ -128,9 +140,13 @@ async def roll_back(
     origin: Engineer,
     expected: Expected,
     response: Response,
+    force: Force = False,
     rollback: Rollback | None = None,
 ) -> Any:
     """Put an earlier tuning back in force, as a new revision."""
     rollback = rollback or Rollback()
     origin = origin.because(rollback.reason)
-    return _answer(await service.commands.roll_back(name, rollback.revision, origin, expected), response)
+    return _answer(
+        await service.commands.roll_back(name, rollback.revision, origin, expected, force or rollback.force),
+        response,
+    )

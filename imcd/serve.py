@@ -15,6 +15,7 @@ from imcd.failure import Failure
 from imcd.process import Stop, first_of
 from service.config import Config, split_listen
 from service.facade import Service, run_service
+from service.workers import QUICK
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
         )
         server = _HttpServer(settings)
         task = asyncio.create_task(server.serve([listener]))
+        QUICK.start("controllers.preview")
         # What exists now lives for ever; a full collection over it would stall a scan for tens of ms.
         gc.freeze()
         try:

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
-from controllers.blocks import build
 from controllers.spec import InvalidInput, nearest
 from controllers.tuning import Tuning
 from service.config import Config
+from service.design import design, operating_pv
 from service.errors import Conflict, NotFound, Outdated
 from service.journal import Journal
 from service.loop import Loop
@@ -17,7 +17,7 @@ from service.modes import Mode, check_mode
 from service.records import Event, LoopRecord, Operation, Origin
 from service.runtime import Runtime
 from service.store import loops
-from service.succession import carried_over, first_revision
+from service.succession import replacement
 
 
 class Commands:
@@ -25,6 +25,8 @@ class Commands:
         self._config = config
         self._runtime = runtime
         self._journal = journal
+        # Engineers' changes take turns through their design, without keeping an operator's change waiting.
+        self._designing = asyncio.Lock()
 
     def loop(self, name: str) -> Loop:
         if name not in self._runtime.loops:
@@ -65,18 +67,23 @@ class Commands:
             loop.set_output(value)
 
     async def retune(
-        self, name: str, edit: Callable[[Tuning], Tuning], origin: Origin, expected: Collection[int] | None
+        self,
+        name: str,
+        edit: Callable[[Tuning], Tuning],
+        origin: Origin,
+        expected: Collection[int] | None,
+        force: bool = False,
     ) -> LoopRecord:
         """`edit` makes the new tuning from the present one, whose revision must be among `expected`."""
-        async with self._journal.lock:
+        async with self._designing:
             loop = self._at_revision(name, expected)
-            return await self._retune(loop, edit(loop.record.tuning), origin, "retune")
+            return await self._retune(loop, edit(loop.record.tuning), Event(origin, "retune", name), force)
 
     async def roll_back(
-        self, name: str, revision: int | None, origin: Origin, expected: Collection[int] | None
+        self, name: str, revision: int | None, origin: Origin, expected: Collection[int] | None, force: bool
     ) -> LoopRecord:
         """Make an earlier tuning, by default the one before this, the newest revision."""
-        async with self._journal.lock:
+        async with self._designing:
             loop = self._at_revision(name, expected)
             last = loop.record.revision
             wanted = last - 1 if revision is None else revision
@@ -87,32 +94,31 @@ class Commands:
             if not 1 <= wanted <= last:
                 raise InvalidInput("revision", f"there is no revision {wanted}; loop {name} has 1 to {last}")
             tuning = await self._journal.read(lambda connection: loops.tuning_at(connection, name, wanted))
-            origin = replace(origin, reason=origin.reason or f"back to revision {wanted}")
-            return await self._retune(loop, tuning, origin, "rollback", restored=wanted)
+            origin = origin.because(origin.reason or f"back to revision {wanted}")
+            return await self._retune(
+                loop, tuning, Event(origin, "rollback", name, {"restored": wanted}), force
+            )
 
-    async def put_loop(self, name: str, given: LoopConfig, origin: Origin) -> bool:
+    async def put_loop(self, name: str, given: LoopConfig, origin: Origin, force: bool) -> bool:
         """Add or replace a loop. True if it is new."""
-        async with self._journal.lock:
+        async with self._designing:
             self._check_wiring(name, given)
-            block = await asyncio.to_thread(build, given.tuning, given.period)
+            block, forced = await design(given.tuning, given.period, given.setpoint, force)
             last = await self._journal.read(lambda connection: loops.last_revision(connection, name))
-            old = self._runtime.loops[name].record if name in self._runtime.loops else None
-            revision = last if old and old.tuning == given.tuning else last + 1
-            operation = _operation_after(old, given)
-            check_mode(operation.mode, given.tuning)
-            first = first_revision(old, given.definition, revision)
-            record = LoopRecord(name, given.definition, given.tuning, revision, operation, first)
-            detail = {"old": old and old.plain(), "new": record.plain()}
-            event = Event(origin, "replace" if old else "add", name, detail)
-            await self._journal.write(lambda connection: loops.save(connection, record, origin), event)
-            loop = self._runtime.put(record, block)
-            loop.set_mode(operation.mode, time.monotonic(), operation.note)
-            if operation.setpoint is not None:
-                loop.set_setpoint(operation.setpoint)
-            return old is None
+            async with self._journal.lock:
+                old = self._runtime.loops[name].record if name in self._runtime.loops else None
+                record = replacement(name, old, given, last)
+                detail = {"old": old and old.plain(), "new": record.plain(), **forced}
+                event = Event(origin, "replace" if old else "add", name, detail)
+                await self._journal.write(lambda connection: loops.save(connection, record, origin), event)
+                loop, operation = self._runtime.put(record, block), record.operation
+                loop.set_mode(operation.mode, time.monotonic(), operation.note)
+                if operation.setpoint is not None:
+                    loop.set_setpoint(operation.setpoint)
+                return old is None
 
     async def remove_loop(self, name: str, origin: Origin) -> None:
-        async with self._journal.lock:
+        async with self._designing, self._journal.lock:
             event = Event(origin, "remove", name, {"old": self.loop(name).record.plain()})
             await self._journal.write(lambda connection: loops.remove(connection, name), event)
             self._runtime.remove(name)
@@ -123,18 +129,18 @@ class Commands:
             raise Outdated(f"If-Match: the tuning has changed, and is now at revision {loop.record.revision}")
         return loop
 
-    async def _retune(
-        self, loop: Loop, tuning: Tuning, origin: Origin, action: str, **more: object
-    ) -> LoopRecord:
-        check_mode(loop.record.operation.mode, tuning, "controller.type")
-        block = await asyncio.to_thread(build, tuning, loop.record.definition.period)
-        old = loop.record
-        record = replace(old, tuning=tuning, revision=old.revision + 1)
-        detail = {"revision": record.revision, "old": old.tuning.plain(), "new": tuning.plain(), **more}
-        event = Event(origin, action, record.name, detail)
-        await self._journal.write(lambda connection: loops.save(connection, record, origin), event)
-        loop.reconfigure(record, block)
-        return record
+    async def _retune(self, loop: Loop, tuning: Tuning, event: Event, force: bool) -> LoopRecord:
+        block, forced = await design(tuning, loop.record.definition.period, operating_pv(loop), force)
+        async with self._journal.lock:
+            old = loop.record
+            check_mode(old.operation.mode, tuning, "controller.type")
+            record = replace(old, tuning=tuning, revision=old.revision + 1)
+            event.detail.update(
+                revision=record.revision, old=old.tuning.plain(), new=tuning.plain(), **forced
+            )
+            await self._journal.write(lambda connection: loops.save(connection, record, event.origin), event)
+            loop.reconfigure(record, block)
+            return record
 
     async def _operate(self, name: str, operation: Operation, event: Event) -> None:
         await self._journal.write(
@@ -151,10 +157,3 @@ class Commands:
         except InvalidInput as error:
             field, message = error.problems[0]
             raise InvalidInput(field.removeprefix(f"loops.{name}."), message) from None
-
-
-def _operation_after(old: LoopRecord | None, given: LoopConfig) -> Operation:
-    """What the request leaves out stays as it was. Putting a loop accepts what its addresses mean today."""
-    before = carried_over(old, given.definition, None) if old else Operation()
-    setpoint = before.setpoint if given.setpoint is None else given.setpoint
-    return Operation(given.mode or before.mode, setpoint, None if given.mode else before.note)

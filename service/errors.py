@@ -19,3 +19,7 @@ class Outdated(Refusal):
 
 class StoreUnavailable(Refusal):
     pass
+
+
+class Busy(Refusal):
+    """A limit on concurrent work is reached. The same request may pass later."""

@@ -1,7 +1,7 @@
 """What a loop keeps of the one whose name it takes, from the file or by REST."""
 
-from service.loop_config import LoopDefinition
-from service.modes import Mode
+from service.loop_config import LoopConfig, LoopDefinition
+from service.modes import Mode, check_mode
 from service.records import LoopRecord, Operation
 
 REWIRED = "its connection or tags were changed; check the plant, then set the mode"
@@ -20,3 +20,14 @@ def carried_over(old: LoopRecord, definition: LoopDefinition, setpoint: float | 
 
 def first_revision(old: LoopRecord | None, definition: LoopDefinition, revision: int) -> int:
     return old.first_revision if old and definition.wired_like(old.definition) else revision
+
+
+def replacement(name: str, old: LoopRecord | None, given: LoopConfig, last_revision: int) -> LoopRecord:
+    """What a PUT leaves out stays as it was. It accepts whatever the loop's addresses mean today."""
+    before = carried_over(old, given.definition, None) if old else Operation()
+    setpoint = before.setpoint if given.setpoint is None else given.setpoint
+    operation = Operation(given.mode or before.mode, setpoint, None if given.mode else before.note)
+    check_mode(operation.mode, given.tuning)
+    revision = last_revision + (old is None or old.tuning != given.tuning)
+    first = first_revision(old, given.definition, revision)
+    return LoopRecord(name, given.definition, given.tuning, revision, operation, first)

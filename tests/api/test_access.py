@@ -17,6 +17,7 @@ LEAST_ROLE = {
     "PATCH /loops/{name}/tuning": "engineer",
     "GET /loops/{name}/tuning/revisions": "viewer",
     "POST /loops/{name}/tuning/rollback": "engineer",
+    "POST /loops/{name}/tuning/preview": "engineer",
     "GET /audit": "viewer",
     "GET /tokens": "admin",
     "POST /tokens": "admin",

@@ -4,7 +4,7 @@ import math
 from prometheus_client.parser import text_string_to_metric_families
 from pytest import approx
 
-from tests.rig import MODEL, loop_table, recorded, saying, tags
+from tests.rig import MODEL, loop_table, recorded, saying, tags, until
 
 
 async def test_manual_output_and_back_to_auto(live):
@@ -42,8 +42,13 @@ async def test_loops_come_and_go_while_another_runs(live):
 
 async def test_metrics_have_the_contracts_names(live):
     await live.scans(2)
-    families = text_string_to_metric_families((await live.open("/metrics")).text)
-    samples = {sample.name: sample for family in families for sample in family.samples}
+
+    async def scraped():
+        families = text_string_to_metric_families((await live.open("/metrics")).text)
+        samples = {sample.name: sample for family in families for sample in family.samples}
+        return "imcd_loop_pv" in samples and samples
+
+    samples = await until(scraped)
     assert all(name.startswith("imcd_") for name in samples)
     for name, value in ("pv", 80), ("setpoint", 80), ("output", 35):
         assert samples[f"imcd_loop_{name}"][1:3] == ({"loop": "A"}, approx(value))
