@@ -127,3 +127,18 @@ def test_taking_over_from_a_block_with_no_law_holds_the_output_and_fades_the_err
     assert output[0] == approx(held)
     assert abs(np.diff(output)).max() < 0.2
     assert pv[-1] == approx(81 if new != pid(1) else 80 + 1.5 * (held - 35 + 1) / 2.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("moment", [1, 30])
+@pytest.mark.parametrize("to_pid", [True, False])
+def test_changing_between_pid_and_nonlinear_aimc_is_bumpless(to_pid, moment):
+    ode = {"type": "ode", "derivatives": {"x": "(80 - x + 1.5 * (u - 35)) / 2"}, "output": "x", "delay": 0.5}
+    tunings = [(ode | {"initial": {"x": 80}}, aimc(1)), (None, pid(1, 2))]
+    old, new = tunings if to_pid else tunings[::-1]
+    loop = Loop(*old, 0.1, plant=tf([1.5], lags(2), 0.5), pv=80.0, output=35.0)
+    held = loop.run(moment, setpoint=81).output[-1]
+    loop.retune(*new)
+    pv, output = loop.run(30)
+    assert abs(np.diff(output, prepend=held)).max() < (0.1 if moment == 1 else 1e-4)
+    assert pv.max() < 81.25
+    assert pv[-1] == approx(81, abs=1e-3)
