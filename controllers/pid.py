@@ -156,4 +156,4 @@ def _is_stable(model: Sampled, num: Array, den: Array) -> bool:
         if not 0 < len(sharp) < 10_000:
             break
         angles = np.insert(angles, sharp + 1, (angles[sharp] + angles[sharp + 1]) / 2)
-    return round(turns(angles).sum() / np.pi) == len(den) - 1 + len(model.poles)
+    return round(float(turns(angles).sum()) / math.pi) == len(den) - 1 + len(model.poles)
