@@ -6,22 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.analysis import Margins, analyse, is_stable, largest_stable_gain
+from controllers.analysis import Margins, is_stable, largest_stable_gain
+from controllers.analysis.plant import around_compensated
 from controllers.analysis.staging import (
     default_step,
     horizon,
     is_nonlinear,
     linear_twin,
+    margins_of,
     own_times,
     stage_for,
     stride_for,
 )
 from controllers.analysis.trial import Stage, Trial, thinned
-from controllers.expressions import evaluate
 from controllers.figures import Figures, figures
 from controllers.limits import OutputLimits
 from controllers.models import LinearModel, Model, Ode
 from controllers.spec import InvalidInput
+from controllers.transfer import factor
 from controllers.tuning import PimcSettings, Tuning
 
 MOST_POINTS = 500
@@ -58,7 +60,7 @@ def preview(
     *,
     plant: Model | None = None,
     limits: OutputLimits,
-    pv: float,
+    pv: float | None,
     output: float,
     setpoint_step: float | None = None,
     load_step: float | None = None,
@@ -68,7 +70,7 @@ def preview(
     _check(period, duration, pv=pv, output=output, setpoint_step=setpoint_step, load_step=load_step)
     stage = stage_for(tunings, plant, pv, min(max(output, limits.low), limits.high))
     twins = [linear_twin(tuning, stage) for tuning in tunings]
-    margins = [analyse(twin, period, stage.linear) for twin in twins]
+    margins = [margins_of(twin, period, stage.linear) for twin in twins]
 
     nonlinear = isinstance(stage.plant, Ode) or any(map(is_nonlinear, tunings))
     most = (_NONLINEAR_SAMPLES if nonlinear else _LINEAR_SAMPLES) // (2 * len(tunings))
@@ -106,12 +108,15 @@ def instability(tuning: Tuning, period: float, pv: float | None) -> str | None:
     sentence = f"The loop is unstable on its own {'model' if model else 'internal model'}"
     plant: LinearModel | None
     if isinstance(model, Ode):
-        pv = evaluate(model.equations().output, model.initial) if pv is None else pv
         try:
-            stage = stage_for([tuning], None, pv, 0.0)
+            stage = stage_for([tuning], None, pv, None)
         except InvalidInput:
             return None  # The model cannot rest at this pv, so there is nothing to judge.
-        sentence, plant = f"{sentence} at a pv of {pv:.6g}", stage.linear
+        sentence, plant = f"{sentence} at a pv of {stage.pv:.6g}", stage.linear
+        try:
+            factor(plant)
+        except InvalidInput as error:
+            return f"{sentence}: {error.problems[0].message}."
         if is_nonlinear(tuning):
             cause = _unrest(tuning, period, stage)
             return cause and f"{sentence}: {cause.rstrip('.')}."
@@ -142,10 +147,12 @@ def _default_steps(
     twins: Sequence[Tuning], period: float, stage: Stage, limits: OutputLimits, time: float, stable: bool
 ) -> tuple[float, float, float]:
     """The set-point step, the load step, and the pv's largest move for a unit of load."""
-    linear = Stage(stage.linear, stage.linear, 0.0, stage.output)
+    linear = stage._replace(plant=stage.linear, pv=0.0)
     tick = period * stride_for(twins, period, linear, math.ceil(time / 2 / period / _PROBE_SAMPLES))
     samples = min(math.ceil(time / (2 if stable else 6) / tick), _PROBE_SAMPLES)
     quickest = max(min((time for twin in twins for time in own_times(twin)), default=period), 4 * period)
+    if stage.feedback_gain:  # The limits act on the output, not on c.
+        twins = [around_compensated(twin, -stage.feedback_gain) for twin in twins]
     # A longer tick would hide the size of the first moves.
     first = [Trial(twin, period, linear, None, 1.0).run(20) for twin in twins]
     later = [Trial(twin, tick, linear, None, 1.0).run(samples) for twin in twins if stable]

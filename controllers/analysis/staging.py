@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 from controllers.analysis.margins import Margins, analyse
 from controllers.analysis.plant import around_compensated, internal_model
@@ -14,22 +15,34 @@ from controllers.tuning import AimcSettings, PidSettings, PimcSettings, Tuning
 
 _SHARE_OF_RANGE = 0.1
 
+# A preview asks for the same margins several times, and the present tuning's recur in the next.
+margins_of = lru_cache(maxsize=64)(analyse)
 
-def stage_for(tunings: Sequence[Tuning], plant: Model | None, pv: float, output: float) -> Stage:
-    """The plant given, or else the last model among the tunings, or else P-IMC's last internal one."""
+
+def stage_for(
+    tunings: Sequence[Tuning], plant: Model | None, pv: float | None, output: float | None
+) -> Stage:
+    """The plant given, or else the last model among the tunings, or else P-IMC's last internal one.
+
+    An `ode` supplies a pv or output that is not known. For a linear plant they are 0.
+    """
     model = plant or next((tuning.model for tuning in reversed(tunings) if tuning.model), None)
     if isinstance(model, LinearModel):
-        return Stage(model, model, pv, output)
+        return Stage(model, model, pv or 0.0, output or 0.0)
     if model is not None:
         from controllers.nonlinear import linearise
 
-        return Stage(model, *linearise(model, pv, output))
+        try:
+            linear, pv, own_output = linearise(model, pv, output)
+        except InvalidInput as error:
+            raise InvalidInput("plant" if plant else "model", error.problems[0].message) from None
+        return Stage(model, linear, pv, own_output if output is None else output)
     for tuning in reversed(tunings):
         if isinstance(settings := tuning.controller, PimcSettings):
             if settings.feedback_gain and not all(isinstance(t.controller, PimcSettings) for t in tunings):
                 raise InvalidInput("plant", "is required: pimc's values describe the process with its K_f")
             internal = internal_model(settings)
-            return Stage(internal, internal, pv, output, settings.feedback_gain)
+            return Stage(internal, internal, pv or 0.0, output or 0.0, settings.feedback_gain)
     raise InvalidInput("plant", "is required, since no tuning has a model")
 
 
@@ -40,8 +53,8 @@ def is_nonlinear(tuning: Tuning) -> bool:
 def linear_twin(tuning: Tuning, stage: Stage) -> Tuning:
     """The tuning to analyse on `stage.linear`. For a nonlinear block it is only a guide to size and speed."""
     if is_nonlinear(tuning):
-        model = stage.linear if tuning.model == stage.plant else stage_for([tuning], None, *stage[2:4]).linear
-        return Tuning(model=model, controller=tuning.controller)
+        own = stage if tuning.model == stage.plant else stage_for([tuning], None, stage.pv, stage.output)
+        return Tuning(model=own.linear, controller=tuning.controller)
     return around_compensated(tuning, stage.feedback_gain) if stage.feedback_gain else tuning
 
 
@@ -72,11 +85,11 @@ def stride_for(twins: Sequence[Tuning], period: float, stage: Stage, wanted: int
     """Up to `wanted` periods to take as one, as far as that leaves each loop's margins as they are."""
     if wanted <= 1:
         return 1
-    true = [analyse(twin, period, stage.linear) for twin in twins]
+    true = [margins_of(twin, period, stage.linear) for twin in twins]
     for stride in sorted({math.ceil(wanted / 3**power) for power in range(6)} - {1}, reverse=True):
         try:
             pairs = zip(twins, true, strict=True)
-            if all(_alike(analyse(twin, stride * period, stage.linear), mine) for twin, mine in pairs):
+            if all(_alike(margins_of(twin, stride * period, stage.linear), mine) for twin, mine in pairs):
                 return stride
         except InvalidInput:
             continue
