@@ -9,6 +9,7 @@ from controllers.models import LinearModel, Model, TransferFunction
 from controllers.spec import InvalidInput, Problem
 from controllers.tuning import AimcSettings, ImcSettings, PimcSettings
 from imcd.simulate.scenario import Scenario, Variant
+from imcd.simulate.strict import StrictPlant
 from plant_sim.plant import Plant
 
 
@@ -53,11 +54,7 @@ def _plant(scenario: Scenario, process: Model) -> Plant:
     if isinstance(process, TransferFunction) and process.delay and _passes_steps(process):
         # The blocks read the pv just before an output acts, and Plant just after: let it arrive 10 ns late.
         process = process.model_copy(update={"delay": process.delay + 1e-8})
-    if scenario.initial_pv is None:
-        return Plant(process, initial_output=scenario.initial_output)
-    if not isinstance(process, LinearModel):
-        raise InvalidInput("initial_pv", "is for a linear plant; an ode starts at its `initial`")
-    return Plant(process, scenario.initial_pv, scenario.initial_output)
+    return StrictPlant(process, scenario.initial_pv, scenario.initial_output)
 
 
 def _passes_steps(process: TransferFunction) -> bool:

@@ -38,7 +38,12 @@ def draw(scenario: Scenario, runs: Sequence[Run]) -> Figure:
         axes.grid(color="0.9")
         axes.ticklabel_format(useOffset=False)
     estimate.set_xlabel("time (s)")
-    estimate.set_xlim(0, scenario.duration)
+    # The margin shows a move in the first row.
+    estimate.set_xlim(-0.01 * scenario.duration, scenario.duration)
+    # With an exact model the estimate is only rounding, which must not fill the panel.
+    (low, high), least = estimate.get_ylim(), 1e-3 * min(np.ptp(axes.get_ylim()) for axes in (pv, output))
+    if high - low < least:
+        estimate.set_ylim(low - 10 * least, high + 10 * least)
     pv.set_title(scenario.title or "", loc="left", parse_math=False)
     return figure
 

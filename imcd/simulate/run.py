@@ -20,7 +20,7 @@ RUNAWAY = END_STOP / 10
 
 @dataclass(frozen=True)
 class Run:
-    """A value for each row. `true_pv` is free of noise; `disturbance` is NaN without a block."""
+    """A value for each row. `true_pv` is free of noise; `disturbance` is NaN where nothing estimates it."""
 
     loop: Loop
     time: Series
@@ -45,6 +45,8 @@ def _run(scenario: Scenario, loop: Loop) -> Run:
     noise = np.random.default_rng(scenario.seed).normal(0, scenario.noise, scenario.rows).tolist()
     rest_pv = plant.pv
     standing = {"setpoint": rest_pv, "load": 0.0, "pv_offset": 0.0, "pv_ramp": 0.0}
+    # A PID estimates nothing, and its 0 would read as "no disturbance".
+    block = None if loop.tuning and loop.tuning.controller.type == "pid" else loop.block
     table = np.empty((scenario.rows, 7))
     ramped, done, stopped = 0.0, 0, None
     try:
@@ -62,7 +64,7 @@ def _run(scenario: Scenario, loop: Loop) -> Run:
                 setpoint, load, pv = standing["setpoint"], standing["load"], true_pv + noise[row]
                 output = station.step(pv, setpoint, changes)
                 plant.set_input(output + load)
-                estimate = loop.block.disturbance if loop.block else math.nan
+                estimate = block.disturbance if block else math.nan
                 table[row] = scenario.time_of(row), setpoint, pv, output, estimate, load, true_pv
                 done += 1
     except ArithmeticError as error:

@@ -1,9 +1,10 @@
 """What a user types as a scenario. Times are seconds."""
 
 import math
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from controllers.limits import OutputLimits
 from controllers.models import Model
@@ -14,10 +15,19 @@ MAX_ROWS = 2_000_000
 MAX_CONTROLLERS = 20
 # In periods. It absorbs rounding: 2.1 / 0.3 is not 7 in floats.
 _SLACK = 1e-6
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 Mode = Literal["auto", "manual", "compensatory"]
-# The bound leaves room to square and sum a response, and to scale a plot's axes.
-Value = Annotated[Number, Field(ge=-1e30, le=1e30)]
+
+
+def _modest(value: float) -> float:
+    # The bound leaves room to sum a response, and to scale a plot's axes.
+    if abs(value) > 1e30:
+        raise ValueError("must be at most 1e30 in size")
+    return value
+
+
+Value = Annotated[Number, AfterValidator(_modest)]
 
 
 class Event(Spec):
@@ -62,7 +72,7 @@ class Scenario(Spec):
     mode: Mode = "auto"
     initial_pv: Value | None = None
     initial_output: Value = 0.0
-    noise: Annotated[Value, Field(ge=0)] = 0.0
+    noise: Annotated[NonNegative, AfterValidator(_modest)] = 0.0
     seed: Annotated[Integer, Field(ge=0)] = 0
     events: tuple[Event, ...] = ()
 
@@ -116,10 +126,10 @@ class Scenario(Spec):
             raise InvalidInput("duration", f"must be at least one period ({self.period:g} s)")
 
     def _check_text(self) -> None:
-        if self.title and not self.title.isprintable():
-            raise InvalidInput("title", "must be one line of printable text")
+        if self.title and _CONTROL.search(self.title):
+            raise InvalidInput("title", "must be one line, with no tab or other control character")
         for name in self.controllers:
-            if not (name.strip() and name.isprintable() and len(name) <= 64):
+            if not name.strip() or _CONTROL.search(name) or len(name) > 64:
                 raise InvalidInput("controllers", f"a name has 1 to 64 printable characters: {name[:80]!r}")
 
     def _check_events(self) -> None:

@@ -131,6 +131,13 @@ def test_a_block_that_fails_stops_its_run_with_the_reason(simulate, monkeypatch)
     assert (report["runs"][0]["stopped"], len(rows["time"])) == ("stopped at 0 s: no solution", 0)
 
 
+def test_equations_that_blow_up_stop_the_run(simulate):
+    plant = {"type": "ode", "derivatives": {"x": "x^2 + u"}, "output": "x", "initial": {"x": 1}}
+    report, rows = simulate(plant=plant, controller=None, mode="manual", events=[])
+    assert rows["pv"] == approx(1 / (1 - rows["time"]))
+    assert report["runs"][0]["stopped"].startswith("stopped at 1 s: the plant's equations")
+
+
 def test_the_text_gives_the_figures_and_the_margins(imcd, scenario):
     # Skogestad's SIMC setting for this plant has an Ms of 1.59.
     plant, pi = {"type": "fopdt", "gain": 1, "lag": 4, "delay": 1}, {"type": "pid", "kc": 2, "ti": 4}
@@ -141,7 +148,7 @@ def test_the_text_gives_the_figures_and_the_margins(imcd, scenario):
 
 
 def test_names_stay_text(simulate, tmp_path):
-    names = ["=1+1", "a;@b", r"$\oops{$", "_under", 'a,"b"']
+    names = ["=1+1", "a;@b", r"$\oops{$", "_under\xa0it", 'a,"b"']
     variants = {name: {} for name in names}
     _, rows = simulate("--plot", "out.svg", title=r"$\bad$", controllers=variants, duration=0.1)
     assert rows["controller"][::2] == ["'=1+1", "a;'@b", *names[2:]]
