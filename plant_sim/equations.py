@@ -16,10 +16,11 @@ from plant_sim.dynamics import END_STOP, Array
 Formula = Callable[[list[float]], float]
 
 _TOLERANCE = 1e-11
-# A step is halved so often to get near a state that the equations cannot leave.
-_HALVINGS = 10
-# Evaluations of the derivatives in one step.
-_WORK = 50_000
+# A step that fails is taken in pieces, down to this share, to get near where the equations end.
+_SHORTEST = 2.0**-12
+_PIECES = 40
+# Evaluations of the derivatives in one piece.
+_WORK = 5000
 
 
 class Equations:
@@ -31,8 +32,8 @@ class Equations:
         self._derivatives = [_formula(derivative, names) for derivative in equations.derivatives]
         self._output = _formula(equations.output, names)
         self._state = list(equations.initial)
-        self._floor = [_TOLERANCE * (abs(value) or 1.0) for value in self._state]
-        self._pv, self._work = self._output(self._state), 0
+        self._floor = _TOLERANCE * min(abs(value) or 1.0 for value in self._state)
+        self._pv, self._work, self._stuck = self._output(self._state), 0, False
         try:
             self._rates(np.array(self._state), 0.0, u)
         except (ArithmeticError, ValueError):
@@ -41,16 +42,25 @@ class Equations:
             ) from None
 
     def hold(self, u: float, dt: float) -> None:
-        self._work = 0
-        if not self._moves(u, dt):
-            for halving in range(1, _HALVINGS + 1):
-                self._moves(u, dt / 2**halving)
+        shortest = dt * _SHORTEST
+        # A plant that was stuck most likely still is, and one short piece shows it.
+        piece = shortest if self._stuck else dt
+        for _ in range(_PIECES):
+            piece = min(piece, dt)
+            self._stuck = not self._moves(u, piece)
+            if not self._stuck:
+                dt, piece = dt - piece, 2 * piece
+            elif (piece := piece / 8) < shortest:
+                return
+            if dt <= 0:
+                return
 
     def response(self, u: float) -> float:
         return self._pv
 
     def _moves(self, u: float, dt: float) -> bool:
         """Advance, unless the equations lose their value or run away: then stay, as at an end stop."""
+        self._work = 0
         try:
             with warnings.catch_warnings(action="error", category=ODEintWarning):
                 path = odeint(

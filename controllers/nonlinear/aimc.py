@@ -17,6 +17,7 @@ import numpy as np
 
 from controllers.block import Block
 from controllers.fade import Fade
+from controllers.feedback import fade_for
 from controllers.history import History
 from controllers.models import Ode
 from controllers.nonlinear.design import Design
@@ -59,6 +60,23 @@ class NonlinearAimc(Block):
         self._leads = [design.share / -math.expm1(-design.period / lag) for lag in design.kept]
         self._start(History(self._length, design.system.pv(design.system.initial), design.system.input))
 
+    def _start(self, history: History) -> None:
+        self.history = history
+        self._applied = history.output_origin + history.outputs.item(history.now)
+        self._settle()
+        self._asked: float | None = self._aim  # The law aims at this set point plus its fade.
+        self._wanted: float | None = None
+        self._matching = False  # The next `control` must start from the applied output.
+        self._old: NonlinearAimc | None = None  # From `inherit` to the next `observe`.
+        self._ahead: State | None = None
+        self._local = self._design.first
+        self._setpoint_fade, self._output_fade = self._new_fade(), self._new_fade()
+
+    def _settle(self) -> None:
+        """Put the filter at rest, as if the set point had always been the present pv."""
+        self._aim: float = self.history.pv_origin + self.history.pvs.item(self.history.now)
+        self._lags: list[float] = [self._aim] * len(self._leads)
+
     def reset(self, pv: float, output: float) -> None:
         self._start(History(self._length, float(pv), float(output)))
         self._estimator.rest(float(pv), float(output))
@@ -66,7 +84,7 @@ class NonlinearAimc(Block):
     def inherit(self, old: Block) -> None:
         self._start(old.history.resized(self._length))
         if isinstance(old, NonlinearAimc) and old._design.system.model == self._design.system.model:
-            self._estimator.resume(old._estimator)
+            self._estimator.resume(old._estimator, self.history)
         else:
             self._estimator.replay(self.history)
         if not isinstance(old, NonlinearAimc):
@@ -76,6 +94,8 @@ class NonlinearAimc(Block):
         old = old._old or old
         self._asked, self._wanted, self._matching = old._asked, old._wanted, old._matching
         self._aim = old._aim
+        if old._design is self._design:
+            self._local = old._local
         self._lags = [*old._lags, *[old._aim] * len(self._leads)][: len(self._leads)]
         self._setpoint_fade.resume(old._setpoint_fade)
         # A slower tuning does not brake the push of a quick one, so that fades at the old pace.
@@ -131,31 +151,14 @@ class NonlinearAimc(Block):
     def disturbance(self) -> float:
         return self._estimator.load
 
-    def _start(self, history: History) -> None:
-        self.history = history
-        self._applied = history.output_origin + history.outputs.item(history.now)
-        self._settle()
-        self._asked: float | None = self._aim  # The law aims at this set point plus its fade.
-        self._wanted: float | None = None
-        self._matching = False  # The next `control` must start from the applied output.
-        self._old: NonlinearAimc | None = None  # From `inherit` to the next `observe`.
-        self._ahead: State | None = None
-        self._local = self._design.first
-        self._setpoint_fade, self._output_fade = self._new_fade(), self._new_fade()
-
-    def _settle(self) -> None:
-        """Put the filter at rest, as if the set point had always been the present pv."""
-        self._aim: float = self.history.pv_origin + self.history.pvs.item(self.history.now)
-        self._lags: list[float] = [self._aim] * len(self._leads)
-
     def _new_fade(self) -> Fade:
         # The fade must be over before an unstable mode has run far.
         design = self._design
-        rate = max(design.order / design.filter_time, 4 * self._estimator.local.growth)
-        return Fade(math.exp(-rate * design.period), design.order)
+        growth = min(max(self._estimator.local.growth * design.period, 0.0), 1.0)
+        return Fade(min(fade_for(design.filter_time, design.period), math.exp(-4 * growth)), design.order)
 
     def _filtered(self, aim: float) -> tuple[float, list[float]]:
-        """The aim through (lag s + 1) / (ε s + 1) for each lag left in place, and those filters' next states."""
+        """The aim through (lag s + 1) / (ε s + 1) for each kept lag, and those filters' next states."""
         following = []
         for lead, lag in zip(self._leads, self._lags, strict=True):
             following.append(lag + self._design.share * (aim - lag))

@@ -174,7 +174,7 @@ class Design:
             if zero.real > -rounding and any(abs(zero - mode) < 1e3 * rounding for mode in modes):
                 raise InvalidInput(
                     "model.derivatives",
-                    "at initial, a mode that does not decay is unobservable from the output or beyond u's reach",
+                    "at initial, a mode that does not decay is unobservable, or beyond the reach of u",
                 )
             if abs(zero) < rounding:
                 raise InvalidInput("model.derivatives", "at initial, u has no lasting effect on the pv")

@@ -29,10 +29,14 @@ class Estimator:
         self.load, self.lost, self._coasted, self._before_gap = drive - output, False, 0.0, None
         self._renew(output)
 
-    def resume(self, other: "Estimator") -> None:
+    def resume(self, other: "Estimator", history: History) -> None:
         """Go on from the estimates of another tuning of the same model."""
         self.state, self.load, self.lost = other.state, other.load, other.lost
         self._coasted, self._before_gap = other._coasted, other._before_gap
+        if other._design is self._design:
+            self.local = other.local
+        elif not self.lost:
+            self._renew(self._acting(history, 0))
 
     def replay(self, history: History) -> None:
         """Rebuild the estimates from the record, starting at rest as far back as a scan can afford."""

@@ -47,7 +47,7 @@ def place(
     """k, such that change - push k' keeps the modes that stay, and has `poles(count)` for the others."""
     triangle, basis, count = schur(
         change.T,
-        sort=lambda real, imaginary: not stays(complex(real, imaginary)),  # type: ignore[call-overload]
+        sort=lambda real, imaginary: not stays(complex(real, imaginary)),
         check_finite=False,
     )
     if not count:

@@ -16,13 +16,11 @@ _ITERATIONS = 150
 def steady_state(system: System, pv: float, output: float | None) -> Point:
     """The steady state on the branch through `initial`, unless `output` plainly belongs to another."""
     found: list[Point] = []
-    for drive in (system.input, output):
-        if drive is None:
-            break
+    with suppress(SolveFailed):
+        found.append(_follow(system, None, pv))
+    if output is not None and not (found and math.isclose(found[0][1], output, rel_tol=0.01)):
         with suppress(SolveFailed):
-            found.append(_follow(system, (system.initial, drive), pv))
-        if found and output is not None and math.isclose(found[0][1], output, rel_tol=0.01):
-            break
+            found.append(_follow(system, output, pv))
     if not found:
         raise SolveFailed(f"the model has no steady state with a pv of {pv:g}")
     if output is not None and abs(found[-1][1] - output) < abs(found[0][1] - output) / 2:
@@ -71,19 +69,24 @@ def meet(system: System, state: State, direction: list[float], pv: float) -> tup
     raise SolveFailed(f"no state of the model gives a pv of {pv:g}")
 
 
-def _follow(system: System, start: Point, pv: float) -> Point:
-    """First come to rest at the start's own pv, then walk along the steady states."""
-    point = np.array([*start[0], start[1]])
+def _follow(system: System, output: float | None, pv: float) -> Point:
+    """Come to rest under `output`, or else at the pv of `initial`; then walk along the steady states."""
+    point = np.array([*system.initial, system.input if output is None else output])
     with np.errstate(all="ignore"):
         with suppress(SolveFailed):
-            point = _walk(system, point, system.pv(start[0]))
+            point = _walk(system, point, system.pv(system.initial) if output is None else None)
         *state, drive = _walk(system, point, pv).tolist()
     return tuple(state), drive
 
 
-def _walk(system: System, point: Array, pv: float) -> Array:
-    """Newton's method, with the goal brought as near as it takes for each solve to contract at once."""
-    goal, scales = np.append(np.zeros(system.size), pv), np.append(system.scales, abs(system.input) or 1.0)
+def _walk(system: System, point: Array, pv: float | None) -> Array:
+    """To rest at this pv, or for None under the present input.
+
+    Newton's method, with the goal brought as near as it takes for each solve to contract at once.
+    """
+    free = slice(system.size + (pv is not None))
+    goal = np.append(np.zeros(system.size), pv or 0.0)
+    scales = np.append(system.scales, abs(system.input) or 1.0)
     offset = np.array(call(system.balance, *point.tolist())) - goal
     done, stride = 0.0, 1.0
     trial, last = point, math.inf
@@ -92,7 +95,9 @@ def _walk(system: System, point: Array, pv: float) -> Array:
         try:
             *state, drive = trial.tolist()
             miss = np.array(call(system.balance, *state, drive)) - goal - (1 - reach) * offset
-            step = np.linalg.solve(system.jacobian(tuple(state), drive), miss) if miss.any() else miss
+            step = np.zeros(len(point))
+            if miss[free].any():
+                step[free] = np.linalg.solve(system.jacobian(tuple(state), drive)[free, free], miss[free])
             size = float((abs(step) / (abs(trial) + 1e-3 * scales)).max())
             length = float(abs(step / (abs(point) + scales)).max())
         except (SolveFailed, np.linalg.LinAlgError):

@@ -20,6 +20,7 @@ LOOPS = {
     "reactor": "unstable, with dead time",
     "pipeline": "long dead time",
     "tanks": "three tanks in series",
+    "cstr": "a nonlinear reactor at an unstable point",
 }
 
 

@@ -26,6 +26,7 @@ async def test_the_demo_follows_its_own_printed_lines(tmp_path):
         async with Api(address, token) as api:
             loops = (await api.get("/loops")).json()
             assert {loop["controller_type"] for loop in loops} == {"aimc", "pimc", "imc"}
+            assert {loop["name"] for loop in loops} == {"reactor", "pipeline", "tanks", "cstr"}
             targets = {loop["name"]: loop["setpoint"] + 2 for loop in loops} | {"reactor": 85}
             for name in targets.keys() - {"reactor"}:
                 await api.set("setpoint", targets[name], name)
