@@ -178,7 +178,9 @@ def _response(trial: Trial, samples: int) -> Response:
     time, stage, step = np.arange(len(pv)) * trial.period, trial.stage, trial.setpoint_step
     judged = figures(time, stage.pv + step, pv, output, step=step, previous_output=stage.output)
     kept = thinned(pv, output, MOST_POINTS)
-    return Response(step or trial.load_step, *(part[kept].tolist() for part in (time, pv, output)), judged)
+    return Response(
+        step or trial.load_step, time[kept].tolist(), pv[kept].tolist(), output[kept].tolist(), judged
+    )
 
 
 def _unrest(tuning: Tuning, period: float, stage: Stage) -> str | None:

@@ -1,6 +1,7 @@
 """How far the plant's dead time may move before the loop is unstable."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from controllers.analysis.loop import response
 from controllers.analysis.plant import delayed
 from controllers.analysis.sweep import Sweep, never_winds
 from controllers.models import LinearModel
+from controllers.polynomials import Roots
 from controllers.sampling import delay_samples
 from controllers.transfer import factor
 
 # Below this frequency a change of dead time is a pure turn of phase, to about 0.1 %.
 _NO_ALIASING = 0.15
 _STEP = 0.25
+# Sampling is dear, so it is done at so many delays in a period, which recur from one call to the next.
+_LATTICE = 16
 
 
 def delay_margins(sweep: Sweep, plant: LinearModel, period: float) -> tuple[float | None, float | None]:
@@ -29,11 +33,19 @@ def delay_margins(sweep: Sweep, plant: LinearModel, period: float) -> tuple[floa
     reach = frequency[abs(forward) > 0.5 * abs(own)].max(initial=0)
     w = np.expm1(1j * frequency)
 
+    jumps = _passes_steps(plant, period)
+
+    @lru_cache(maxsize=4)
+    def closed(periods: float) -> Roots:
+        return own + noise * response(delayed(plant, period, periods), frequency, w)
+
     def stable(periods: float) -> bool:
-        return never_winds(own + noise * response(delayed(plant, period, periods), frequency, w))
+        below, share = divmod(periods * _LATTICE, 1)
+        if jumps or not share:
+            return never_winds(closed(periods))
+        return never_winds((1 - share) * closed(below / _LATTICE) + share * closed((below + 1) / _LATTICE))
 
     def search(guess: float, sign: int) -> float:
-        # Trials lie on a binary lattice, so their sampled forms recur from one call to the next.
         near = [_STEP * count for count in range(1, 17)] if reach > 1 else []
         around = [guess + _STEP * count for count in range(-4, 17)] if guess < math.inf else []
         ends = {max(round((present + sign * move) / _STEP) * _STEP, 0) for move in (0, *near, *around)}
@@ -47,16 +59,16 @@ def delay_margins(sweep: Sweep, plant: LinearModel, period: float) -> tuple[floa
             good = bad
         return guess if guess > abs(good - present) + 1 else math.inf
 
-    if reach > _NO_ALIASING or _passes_steps(plant):
+    if reach > _NO_ALIASING or jumps:
         up, down = search(up, 1), search(down, -1) if down < present + 1 or reach > 1 else down
     return up * period if up < math.inf else None, down * period if down <= present else None
 
 
-def _passes_steps(plant: LinearModel) -> bool:
-    if plant.type != "tf":
-        return False
+@lru_cache(maxsize=256)
+def _passes_steps(plant: LinearModel, period: float) -> bool:
+    """Whether the pv answers a step well within a period, so that its samples jump as the delay moves."""
     _, zeros, poles = factor(plant)
-    return len(zeros) == len(poles)
+    return bool((abs(poles) * period < 4).sum() <= (abs(zeros) * period < 4).sum())
 
 
 def _simplest(low: float, high: float) -> float:

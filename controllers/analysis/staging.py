@@ -90,7 +90,7 @@ def stride_for(twins: Sequence[Tuning], period: float, stage: Stage, wanted: int
         try:
             pairs = zip(twins, true, strict=True)
             if all(_alike(margins_of(twin, stride * period, stage.linear), mine) for twin, mine in pairs):
-                return stride
+                return int(stride)
         except InvalidInput:
             continue
     return 1

@@ -142,4 +142,4 @@ def _between(values: Roots, where: Indices, share: Array) -> Roots:
 
 def _nearly_least(where: Indices, values: Array) -> Indices:
     order = np.argsort(values)[:_POLISHED]
-    return where[order[values[order] <= 1.2 * values.min(initial=np.inf)]]
+    return np.asarray(where[order[values[order] <= 1.2 * values.min(initial=np.inf)]])

@@ -159,3 +159,9 @@ def test_refusals_name_the_plant(plant, field):
     with pytest.raises(InvalidInput) as refusal:
         analyse(tuning(None, pid(1, 1)), 0.1, plant and TransferFunction.parse(plant))
     assert refusal.value.problems[0].field == field
+
+
+def test_the_delay_margin_of_a_plant_with_no_lag_ends_where_a_sample_is_gained_or_lost():
+    # Deadbeat control survives no change in the whole periods of delay, and sees nothing of the fraction.
+    found = analyse(tuning(tf([2], [1], 5.3), imc(0)), 1)
+    assert (found.delay_margin, found.delay_margin_down) == approx((0.7, 0.3), abs=1e-3)

@@ -120,3 +120,10 @@ def test_the_nonlinear_block_has_responses_and_no_margins():
     assert prediction.setpoint.pv == approx(3 - np.exp(-np.array(prediction.setpoint.time) / 0.2), abs=0.02)
     assert prediction.setpoint.output[-1] == approx(40, abs=0.1)
     assert instability(nonlinear, 0.01, 2) is None
+
+
+def test_a_nonlinear_tuning_is_unstable_where_its_model_outruns_it():
+    # The pole, 2 pv, grows e^18-fold in the dead time at a pv of 6.
+    slow = tuning(RUNAWAY | {"initial": {"x": 0.1}, "delay": 1.5}, aimc(0.2))
+    assert instability(slow, 0.05, 0.2) is None
+    assert "unstable on its own model at a pv of 6" in instability(slow, 0.05, 6)
