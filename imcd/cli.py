@@ -69,16 +69,9 @@ def sim(config: ConfigFile) -> None:
 @app.command()
 def check(config: ConfigFile) -> None:
     """Validate a service config and design its controllers. Writes nothing."""
-    from service.seeding import check_designs
+    from imcd.check import check_config
 
-    settings = load_service_config(config)
-    try:
-        check_designs(settings)
-    except InvalidInput as error:
-        raise Failure.in_file(config, error) from None
-    for name, loop in settings.loops.items():
-        limits = f"{loop.output.low:g} to {loop.output.high:g}"
-        print(f"{name}: {loop.controller.type} every {loop.period:g} s, writes {limits} to {loop.tags.out}")
+    check_config(config)
     print(f"{config} is valid")
 
 

@@ -85,3 +85,12 @@ def test_tokens_from_the_command_line(imcd, tmp_path, database_url):
     assert imcd("token", "list", *config)[1].split()[:2] == ["panel", "viewer"]
     assert imcd("token", "revoke", "panel", *config)[0] == 0
     assert imcd("token", "revoke", "panel", *config)[0] == 2
+
+
+def test_a_tuning_that_is_unstable_on_its_own_model_is_a_warning(imcd, tmp_path):
+    loops = {"A": loop_table(controller={"type": "pid", "kc": 20.0, "ti": 0.4})}
+    status, output = imcd(
+        "check", "--config", write_toml(tmp_path / "imcd.toml", config_table(URL, "sqlite:///x", loops))
+    )
+    assert status == 0
+    assert "warning: loops.A.controller" in output
