@@ -10,7 +10,8 @@ from api.dependencies import Engineer, Force, LoopName, Operator, TheService, Vi
 from api.problems import documented
 from controllers.limits import OutputLimits
 from controllers.spec import Spec
-from service.loop import Loop
+from service.control.alarms import Alarm
+from service.control.loop import Loop
 from service.loop_config import LoopConfig, ProcessValue
 from service.modes import ActualMode, Mode
 from service.tag import Quality
@@ -32,13 +33,21 @@ class LoopView(BaseModel):
     name: str
     mode: Mode = Field(description="As asked for.")
     actual_mode: ActualMode = Field(description="At the last scan.")
-    reason: str | None = Field(description="Why the loop holds, or why imcd put it in manual.")
+    reason: str | None = Field(
+        description="Why the loop is not in its mode, why imcd left it in manual, or its alarms."
+    )
     pv: float | None = Field(description="Null unless the quality is good.")
     setpoint: float | None = Field(description="Null until the first good pv, if none was given.")
     output: float | None = Field(description="As applied. Null while it is not known.")
     quality: Quality
     disturbance: float | None = Field(description="The block's estimate.")
     time: datetime | None = Field(description="Of the last scan.")
+    working_setpoint: float | None = Field(description="After its limits and ramp.")
+    wanted_output: float | None = Field(description="In shadow, or where loops share an output.")
+    readback: float | None = Field(description="What the actuator got, if a tag says so.")
+    alarms: list[Alarm]
+    region: int = Field(description="Of the schedule. 0 is the loop's own tuning.")
+    inner: str | None = Field(description="The loop whose set point is this one's output.")
     revision: int
     controller_type: str
     connection: str
@@ -62,7 +71,8 @@ def view(loop: Loop) -> dict[str, Any]:
     return loop.snapshot._asdict() | {
         "name": record.name,
         "mode": record.operation.mode,
-        "setpoint": record.operation.setpoint,
+        "setpoint": loop.asked_setpoint,
+        "inner": record.definition.inner,
         "revision": record.revision,
         "controller_type": record.tuning.controller.type,
         "connection": record.definition.connection,

@@ -12,8 +12,8 @@ from api.tuning import TuningPatch, patched
 from controllers.models import Model
 from controllers.preview import Prediction
 from controllers.spec import NonZero, Positive
-from controllers.tuning import Tuning
 from service.design import predict
+from service.loop_tuning import LoopTuning
 
 router = APIRouter(tags=["tuning"])
 
@@ -29,7 +29,7 @@ class PreviewRequest(TuningPatch):
 
 @dataclass(frozen=True)
 class Side(Prediction):
-    tuning: Tuning
+    tuning: LoopTuning
 
 
 class Preview(BaseModel):
@@ -55,7 +55,7 @@ async def preview_tuning(
     """
     loop = service.commands.loop(name)
     record = loop.record
-    whole = [key for key in Tuning.model_fields if "type" in (getattr(request, key) or {})]
+    whole = [key for key in LoopTuning.model_fields if "type" in (getattr(request, key) or {})]
     tunings = {"present": record.tuning, "proposed": patched(record.tuning, request, whole)}
     steps = request.setpoint_step, request.load_step
     predictions = await predict(loop, list(tunings.values()), request.plant, *steps, request.duration)

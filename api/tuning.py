@@ -10,7 +10,7 @@ from pydantic import Field
 from api.dependencies import FORCE, Engineer, Expected, Force, Limit, LoopName, TheService, Viewer
 from api.problems import documented
 from controllers.spec import Flag, Integer, Spec
-from controllers.tuning import Tuning
+from service.loop_tuning import LoopTuning
 from service.records import LoopRecord
 from service.text import Text
 
@@ -24,7 +24,7 @@ _PUT_EXAMPLE = {
 _PATCH_EXAMPLE = {"controller": {"filter_time": 2.5}, "reason": "tighter"}
 
 
-class TuningView(Tuning):
+class TuningView(LoopTuning):
     revision: int
 
 
@@ -40,13 +40,15 @@ class Change(Spec):
     force: Flag = Field(False, description=FORCE)
 
 
-class TuningChange(Change, Tuning):
+class TuningChange(Change, LoopTuning):
     pass
 
 
 class TuningPatch(Change):
     model: dict[str, Any] | None = None
     controller: dict[str, Any] | None = None
+    feedforward: dict[str, Any] | None = None
+    schedule: dict[str, Any] | None = None
 
 
 class Rollback(Spec):
@@ -68,10 +70,10 @@ def merge_patch(target: Any, patch: Any, depth: int = 8) -> Any:
     return merged
 
 
-def patched(tuning: Tuning, patch: TuningPatch, whole: Collection[str] = ()) -> Tuning:
-    changes = {key: getattr(patch, key) for key in patch.model_fields_set & Tuning.model_fields.keys()}
+def patched(tuning: LoopTuning, patch: TuningPatch, whole: Collection[str] = ()) -> LoopTuning:
+    changes = {key: getattr(patch, key) for key in patch.model_fields_set & LoopTuning.model_fields.keys()}
     kept = {key: table for key, table in tuning.plain().items() if key not in whole}
-    return Tuning.parse(merge_patch(kept, changes))
+    return LoopTuning.parse(merge_patch(kept, changes))
 
 
 def _answer(record: LoopRecord, response: Response) -> dict[str, Any]:
@@ -95,7 +97,7 @@ async def put_tuning(
     force: Force = False,
 ) -> Any:
     """Replace the model and the controller, without a bump."""
-    tuning, origin = change.only(Tuning), origin.because(change.reason)
+    tuning, origin = change.only(LoopTuning), origin.because(change.reason)
     return _answer(
         await service.commands.retune(name, lambda _: tuning, origin, expected, force or change.force),
         response,

@@ -17,6 +17,10 @@ class Block(ABC):
     """What the block has observed. Every block keeps it, so that any other can inherit from it."""
 
     @abstractmethod
+    def fresh(self) -> "Block":
+        """Another block of the same design, not yet started. Quick, unlike `build`."""
+
+    @abstractmethod
     def reset(self, pv: float, output: float) -> None:
         """The process rests at this operating point."""
 

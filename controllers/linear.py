@@ -30,6 +30,9 @@ class LinearBlock(Block):
         self._output_fade = Fade(law.fade, law.fade_order)
         self.reset(0.0, 0.0)
 
+    def fresh(self) -> "LinearBlock":
+        return type(self)(self.law)
+
     def reset(self, pv: float, output: float) -> None:
         self.history = History(self._length, float(pv), float(output))
         self._vector[:] = 0

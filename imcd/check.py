@@ -9,6 +9,7 @@ from controllers.spec import InvalidInput
 from imcd.failure import Failure
 from imcd.files import load_service_config
 from service.config import Config
+from service.control.controller import runs_away
 from service.seeding import check_designs
 
 
@@ -20,7 +21,8 @@ def check_config(path: Path) -> Config:
         raise Failure.in_file(path, error) from None
     for name, loop in config.loops.items():
         limits = f"{loop.output.low:g} to {loop.output.high:g}"
-        print(f"{name}: {loop.controller.type} every {loop.period:g} s, writes {limits} to {loop.tags.out}")
+        target = loop.tags.out or f"the set point of {loop.inner}"
+        print(f"{name}: {loop.controller.type} every {loop.period:g} s, writes {limits} to {target}")
     for warning in warnings(config):
         print(f"warning: {warning}")
     return config
@@ -29,5 +31,15 @@ def check_config(path: Path) -> Config:
 def warnings(config: Config) -> Iterator[str]:
     judge = cache(instability)
     for name, loop in config.loops.items():
-        if verdict := judge(loop.tuning, loop.period, loop.setpoint):
-            yield f"loops.{name}.controller: {verdict}"
+        regions = loop.regions()
+        for field, tuning in regions.items():
+            if verdict := judge(tuning, loop.period, loop.setpoint):
+                yield f"loops.{name}.{field or 'controller'}: {verdict}"
+        # An outer loop has no tag of its own for the PLC to take.
+        needs = {"tags.active": loop.tags.active, "heartbeat": config.connections[loop.connection].heartbeat}
+        missing = [key for key, given in needs.items() if not given and loop.tags.out]
+        if missing and any(map(runs_away, regions.values())):
+            yield (
+                f"loops.{name}: the plant may be unstable and the loop has no handshake "
+                f"({', '.join(missing)}), so nothing takes over if imcd or the pv fails"
+            )

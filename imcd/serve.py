@@ -66,6 +66,7 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
         try:
             yield service
         finally:
+            service.stopping.set()
             server.should_exit = True
             await task
 

@@ -6,18 +6,19 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from controllers.spec import InvalidInput, nearest
-from controllers.tuning import Tuning
 from service.config import Config
+from service.control.loop import Loop
 from service.design import design, operating_pv
 from service.errors import Conflict, NotFound, Outdated
 from service.journal import Journal
-from service.loop import Loop
-from service.loop_config import LoopConfig, check_owners
-from service.modes import Mode, check_mode
+from service.loop_config import LoopConfig, LoopDefinition
+from service.loop_tuning import LoopTuning
+from service.modes import BY_HAND, Mode, check_mode
 from service.records import Event, LoopRecord, Operation, Origin
 from service.runtime import Runtime
 from service.store import loops
 from service.succession import replacement
+from service.wiring import check_wiring, outer_of
 
 
 class Commands:
@@ -36,6 +37,13 @@ class Commands:
     async def set_setpoint(self, name: str, value: float, origin: Origin) -> None:
         async with self._journal.lock:
             loop = self.loop(name)
+            if loop.mode is Mode.CASCADE:
+                raise Conflict(f"loop {name} is in cascade; set the mode to auto first")
+            if loop.setpoint.tag is not None:
+                raise Conflict(
+                    f"the plant's HMI owns the set point of {name}, in {loop.setpoint.tag.address}"
+                )
+            loop.record.definition.setpoint_limits.check(value, "value")
             old = loop.record.operation
             event = Event(origin, "setpoint", name, {"old": old.setpoint, "new": value})
             await self._operate(name, replace(old, setpoint=value), event)
@@ -45,10 +53,19 @@ class Commands:
         async with self._journal.lock:
             loop = self.loop(name)
             check_mode(mode, loop.record.tuning, "value")
+            self._check_cascade(name, mode, "value")
             old = loop.record.operation
-            event = Event(origin, "mode", name, {"old": old.mode.value, "new": mode.value})
-            await self._operate(name, replace(old, mode=mode, note=None, held_since=None), event)
+            # Out of cascade the loop stays at the last set point that it was given.
+            kept = loop.setpoint.working if old.mode is Mode.CASCADE else None
+            new = replace(
+                old, mode=mode, note=None, held_since=None, setpoint=old.setpoint if kept is None else kept
+            )
+            await self._operate(
+                name, new, Event(origin, "mode", name, {"old": old.mode.value, "new": mode.value})
+            )
             loop.set_mode(mode, time.monotonic())
+            if kept is not None:
+                loop.set_setpoint(kept)
 
     async def set_output(self, name: str, value: float, origin: Origin) -> None:
         async with self._journal.lock:
@@ -58,7 +75,7 @@ class Commands:
                 raise InvalidInput(
                     "value", f"must be within the output limits, {limits.low:g} to {limits.high:g}"
                 )
-            if mode is Mode.AUTO:
+            if mode not in BY_HAND:
                 raise Conflict(f"loop {name} is in {mode}; set the mode to manual first")
             if obstacle := self._runtime.obstacle(loop):
                 raise Conflict(f"loop {name} cannot write now: {obstacle}")
@@ -69,7 +86,7 @@ class Commands:
     async def retune(
         self,
         name: str,
-        edit: Callable[[Tuning], Tuning],
+        edit: Callable[[LoopTuning], LoopTuning],
         origin: Origin,
         expected: Collection[int] | None,
         force: bool = False,
@@ -103,25 +120,32 @@ class Commands:
         """Add or replace a loop. True if it is new."""
         async with self._designing:
             self._check_wiring(name, given)
-            block, forced = await design(given.tuning, given.period, given.setpoint, force)
+            self._check_cascade(name, given.mode, "mode")
+            controller, forced = await design(given.tuning, given.period, given.setpoint, force)
             last = await self._journal.read(lambda connection: loops.last_revision(connection, name))
             async with self._journal.lock:
                 old = self._runtime.loops[name].record if name in self._runtime.loops else None
+                if old and old.definition.inner != given.inner:
+                    self._check_inner_is_free(old)
                 record = replacement(name, old, given, last)
                 detail = {"old": old and old.plain(), "new": record.plain(), **forced}
                 event = Event(origin, "replace" if old else "add", name, detail)
                 await self._journal.write(lambda connection: loops.save(connection, record, origin), event)
-                loop, operation = self._runtime.put(record, block), record.operation
-                loop.set_mode(operation.mode, time.monotonic(), operation.note)
+                loop, operation = await self._runtime.put(record, controller), record.operation
+                if old and (given.mode or loop.mode is not operation.mode):
+                    loop.set_mode(operation.mode, time.monotonic(), operation.note)
                 if operation.setpoint is not None:
                     loop.set_setpoint(operation.setpoint)
                 return old is None
 
     async def remove_loop(self, name: str, origin: Origin) -> None:
         async with self._designing, self._journal.lock:
+            self._check_inner_is_free(self.loop(name).record)
+            if outer := outer_of(name, self._definitions()):
+                raise Conflict(f"loop {name} is the inner loop of {outer}; remove that first")
             event = Event(origin, "remove", name, {"old": self.loop(name).record.plain()})
             await self._journal.write(lambda connection: loops.remove(connection, name), event)
-            self._runtime.remove(name)
+            await self._runtime.remove(name)
 
     def _at_revision(self, name: str, expected: Collection[int] | None) -> Loop:
         loop = self.loop(name)
@@ -129,8 +153,9 @@ class Commands:
             raise Outdated(f"If-Match: the tuning has changed, and is now at revision {loop.record.revision}")
         return loop
 
-    async def _retune(self, loop: Loop, tuning: Tuning, event: Event, force: bool) -> LoopRecord:
-        block, forced = await design(tuning, loop.record.definition.period, operating_pv(loop), force)
+    async def _retune(self, loop: Loop, tuning: LoopTuning, event: Event, force: bool) -> LoopRecord:
+        loop.record.definition.check_tuning(tuning)
+        controller, forced = await design(tuning, loop.record.definition.period, operating_pv(loop), force)
         async with self._journal.lock:
             old = loop.record
             check_mode(old.operation.mode, tuning, "controller.type")
@@ -139,7 +164,7 @@ class Commands:
                 revision=record.revision, old=old.tuning.plain(), new=tuning.plain(), **forced
             )
             await self._journal.write(lambda connection: loops.save(connection, record, event.origin), event)
-            loop.reconfigure(record, block)
+            loop.reconfigure(record, controller)
             return record
 
     async def _operate(self, name: str, operation: Operation, event: Event) -> None:
@@ -149,11 +174,20 @@ class Commands:
 
     def _check_wiring(self, name: str, given: LoopConfig) -> None:
         self._config.check_connection(given.connection, "connection")
-        others = {
-            other: loop.record.definition for other, loop in self._runtime.loops.items() if other != name
-        }
+        others = {other: definition for other, definition in self._definitions().items() if other != name}
         try:
-            check_owners(others | {name: given}, self._config.servers)
+            check_wiring(others | {name: given}, self._config.connections)
         except InvalidInput as error:
             field, message = error.problems[0]
             raise InvalidInput(field.removeprefix(f"loops.{name}."), message) from None
+
+    def _check_cascade(self, name: str, mode: Mode | None, field: str) -> None:
+        if mode is Mode.CASCADE and not outer_of(name, self._definitions()):
+            raise InvalidInput(field, f'cascade needs a loop with inner = "{name}"')
+
+    def _check_inner_is_free(self, outer: LoopRecord) -> None:
+        if (inner := outer.definition.inner) and self.loop(inner).mode is Mode.CASCADE:
+            raise Conflict(f"loop {inner} is in cascade under {outer.name}; set its mode to auto first")
+
+    def _definitions(self) -> dict[str, LoopDefinition]:
+        return {name: loop.record.definition for name, loop in self._runtime.loops.items()}

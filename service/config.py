@@ -1,14 +1,17 @@
 """The service's config file."""
 
-from typing import Annotated, Literal, Self
-from urllib.parse import urlsplit
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from controllers.spec import InvalidInput, Number, Positive, Spec, nearest
-from service.loop_config import LoopConfig, check_owners
+from controllers.spec import InvalidInput, Positive, Spec, nearest
+from service.connection_config import ConnectionConfig
+from service.history.settings import HistorySettings
+from service.loop_config import LoopConfig
+from service.modes import Mode
 from service.store.database import parse_url
 from service.text import Name, Text
+from service.wiring import check_wiring
 
 
 def split_listen(listen: str) -> tuple[str, int]:
@@ -28,28 +31,13 @@ def _database(url: str) -> str:
     return url
 
 
-def _endpoint(url: str) -> str:
-    if "@" in url:
-        raise ValueError("must not hold a user or password, which would reach logs and replies")
-    try:
-        parts = urlsplit(url := url.strip())
-        if parts.scheme == "opc.tcp" and parts.hostname and parts.port:
-            return url
-    except ValueError:
-        pass
-    raise ValueError(f"'{url}' is not an address with a port, such as opc.tcp://127.0.0.1:4840")
-
-
 class ServiceSettings(Spec):
     listen: Annotated[Text, AfterValidator(_listen)] = "127.0.0.1:8080"
     database: Annotated[Text, AfterValidator(_database)] = Field("sqlite:///imcd.db", repr=False)
     max_outage: Positive = 300.0
-
-
-class ConnectionConfig(Spec):
-    url: Annotated[Text, AfterValidator(_endpoint)]
-    security: Literal["none"]
-    timeout: Annotated[Number, Field(ge=0.1, le=60)] = 3.0
+    tls_certificate: Text | None = None
+    tls_key: Text | None = None
+    history: HistorySettings = HistorySettings()
 
 
 class Config(Spec):
@@ -63,12 +51,12 @@ class Config(Spec):
             raise InvalidInput("connections", "needs at least one, such as [connections.plc]")
         for name, loop in self.loops.items():
             self.check_connection(loop.connection, f"loops.{name}.connection")
-        check_owners(self.loops, self.servers)
+        check_wiring(self.loops, self.connections)
+        inners = {loop.inner for loop in self.loops.values()}
+        for name, loop in self.loops.items():
+            if loop.mode is Mode.CASCADE and name not in inners:
+                raise InvalidInput(f"loops.{name}.mode", f'cascade needs a loop with inner = "{name}"')
         return self
-
-    @property
-    def servers(self) -> dict[str, str]:
-        return {name: connection.url.lower().rstrip("/") for name, connection in self.connections.items()}
 
     def check_connection(self, name: str, field: str) -> None:
         if name not in self.connections:

@@ -3,31 +3,33 @@
 import asyncio
 from collections.abc import Sequence
 
-from controllers.block import Block
-from controllers.blocks import build
 from controllers.models import Model
 from controllers.preview import Prediction, instability, preview
 from controllers.spec import InvalidInput
 from controllers.tuning import Tuning
-from service.loop import Loop
+from service.control.controller import Controller
+from service.control.loop import Loop
+from service.loop_tuning import LoopTuning
 from service.workers import QUICK
 
 
 async def design(
-    tuning: Tuning, period: float, pv: float | None, force: bool
-) -> tuple[Block, dict[str, object]]:
-    """The block, and what the audit trail must say if it is unstable and was forced."""
-    block = await asyncio.to_thread(build, tuning, period)
-    if (verdict := await QUICK.run(instability, tuning, period, pv)) is None:
-        return block, {}
-    if not force:
-        raise InvalidInput("controller", f"{verdict.rstrip('.')}. To apply it all the same, send force=true")
-    return block, {"forced": True, "instability": verdict}
+    tuning: LoopTuning, period: float, pv: float | None, force: bool
+) -> tuple[Controller, dict[str, object]]:
+    """The controller, and what the audit trail must say if it is unstable and was forced."""
+    controller = await asyncio.to_thread(Controller, tuning, period)
+    for field, region in tuning.regions().items():
+        if verdict := await QUICK.run(instability, region, period, pv):
+            if force:
+                return controller, {"forced": True, "instability": verdict}
+            message = f"{verdict.rstrip('.')}. To apply it all the same, send force=true"
+            raise InvalidInput("controller", message).under(field)
+    return controller, {}
 
 
 async def predict(
     loop: Loop,
-    tunings: Sequence[Tuning],
+    tunings: Sequence[LoopTuning],
     plant: Model | None = None,
     setpoint_step: float | None = None,
     load_step: float | None = None,
@@ -40,7 +42,7 @@ async def predict(
         output = (limits.low + limits.high) / 2
     return await QUICK.run(
         preview,
-        tunings,
+        [tuning.only(Tuning) for tuning in tunings],
         definition.period,
         plant=plant,
         limits=limits,
@@ -53,5 +55,5 @@ async def predict(
 
 
 def operating_pv(loop: Loop) -> float | None:
-    setpoint = loop.record.operation.setpoint
+    setpoint = loop.asked_setpoint
     return loop.snapshot.pv if setpoint is None else setpoint

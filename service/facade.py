@@ -31,6 +31,7 @@ class Service:
         self.journal.loops = self.runtime.loops
         self.commands = Commands(config, self.runtime, self.journal)
         self.access = Access(self.journal, admin_token)
+        self.stopping = asyncio.Event()  # set first at shutdown, so that open streams can end
         self._closing = False
         self._housekeeping = asyncio.create_task(self._keep_house())
 
@@ -85,7 +86,7 @@ async def run_service(config: Config, admin_token: str | None = None) -> AsyncIt
         service = Service(config, database, admin_token)
         try:
             for loop in resumed:
-                service.runtime.put(*loop)
+                service.runtime.add(*loop)
             await service.access.refresh()
             if service.access.empty:
                 log.warning("the API has no token: run `imcd token create`, or set IMCD_ADMIN_TOKEN")

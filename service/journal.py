@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from sqlalchemy import Connection
 
+from service.control.loop import Loop
 from service.errors import StoreUnavailable
-from service.loop import Loop
 from service.records import Event, utc_now
 from service.store import audit, loops
 from service.store.database import Database
@@ -41,7 +41,11 @@ class Journal:
             self._changed.add(event.loop)
         self.pending.set()
         subject = event.loop or f"connection {event.detail.get('connection')}"
-        level = logging.WARNING if event.action in ("hold", "mode", "disconnect") else logging.INFO
+        level = (
+            logging.WARNING
+            if event.action in ("hold", "shed", "alarm", "mode", "disconnect")
+            else logging.INFO
+        )
         log.log(level, "%s: %s", subject, ": ".join(filter(None, [event.action, event.origin.reason])))
 
     async def read(self, query: Callable[[Connection], Result]) -> Result:

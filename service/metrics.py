@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from service.control.loop import Loop
 from service.facade import Service
-from service.loop import Loop
 from service.scan import BUCKETS
 from service.tag import Quality
 
@@ -17,8 +17,11 @@ from service.tag import Quality
 _LOOP_GAUGES: dict[str, tuple[str, Callable[[Loop], float | None]]] = {
     "pv": ("Process value, while its quality is good.", lambda loop: loop.snapshot.pv),
     "pv_good": ("1 while the pv's quality is good.", lambda loop: loop.snapshot.quality is Quality.GOOD),
-    "setpoint": ("Set point.", lambda loop: loop.record.operation.setpoint),
+    "setpoint": ("Set point.", lambda loop: loop.asked_setpoint),
+    "working_setpoint": ("Set point after its limits and ramp.", lambda loop: loop.snapshot.working_setpoint),
+    "wanted_output": ("Output wanted in shadow or in a selector.", lambda loop: loop.snapshot.wanted_output),
     "output": ("Output as applied, while it is known.", lambda loop: loop.snapshot.output),
+    "readback": ("What the actuator got, if a tag says so.", lambda loop: loop.snapshot.readback),
     "disturbance": ("The block's estimate of the disturbance.", lambda loop: loop.snapshot.disturbance),
     "tuning_revision": ("Revision of the tuning in force.", lambda loop: loop.record.revision),
 }
@@ -66,6 +69,13 @@ class ServiceCollector(Collector):
         for loop in loops:
             actual = loop.snapshot.actual_mode
             family.add_metric([loop.record.name, loop.record.operation.mode.value, actual.value], 1)
+        yield family
+        family = GaugeMetricFamily(
+            "imcd_loop_alarm", "1 for each alarm that is on.", labels=["loop", "alarm"]
+        )
+        for loop in loops:
+            for alarm in loop.snapshot.alarms:
+                family.add_metric([loop.name, str(alarm)], 1)
         yield family
 
     def _groups(self) -> Iterator[Metric]:

@@ -3,7 +3,8 @@
 from enum import StrEnum
 
 from controllers.spec import InvalidInput
-from controllers.tuning import PimcSettings, Tuning
+from controllers.tuning import PimcSettings
+from service.loop_tuning import LoopTuning
 
 
 class Mode(StrEnum):
@@ -11,7 +12,9 @@ class Mode(StrEnum):
 
     MANUAL = "manual"
     AUTO = "auto"
+    CASCADE = "cascade"
     COMPENSATORY = "compensatory"
+    SHADOW = "shadow"
 
 
 class ActualMode(StrEnum):
@@ -19,10 +22,24 @@ class ActualMode(StrEnum):
 
     MANUAL = "manual"
     AUTO = "auto"
+    CASCADE = "cascade"
     COMPENSATORY = "compensatory"
+    SHADOW = "shadow"
     HOLD = "hold"
+    SHED = "shed"
 
 
-def check_mode(mode: Mode | None, tuning: Tuning, field: str = "mode") -> None:
-    if mode is Mode.COMPENSATORY and not isinstance(tuning.controller, PimcSettings):
-        raise InvalidInput(field, f"compensatory mode needs a pimc controller, not {tuning.controller.type}")
+# The modes in which the operator sets the output, and those in which imcd moves it by itself.
+BY_HAND = frozenset({Mode.MANUAL, Mode.COMPENSATORY})
+CLOSED = frozenset({Mode.AUTO, Mode.CASCADE, Mode.COMPENSATORY})
+
+
+def suits(mode: Mode | None, tuning: LoopTuning) -> bool:
+    return mode is not Mode.COMPENSATORY or all(
+        isinstance(region.controller, PimcSettings) for region in tuning.regions().values()
+    )
+
+
+def check_mode(mode: Mode | None, tuning: LoopTuning, field: str = "mode") -> None:
+    if not suits(mode, tuning):
+        raise InvalidInput(field, "compensatory mode needs a pimc controller")

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
-from controllers.tuning import Tuning
 from service.loop_config import LoopDefinition
+from service.loop_tuning import LoopTuning
 from service.modes import Mode
 
 SERVICE_AUTHOR = "imcd"
@@ -32,7 +32,7 @@ class Operation:
 class LoopRecord:
     name: str
     definition: LoopDefinition
-    tuning: Tuning
+    tuning: LoopTuning
     revision: int
     operation: Operation
     first_revision: int = 1  # those before it were made for other tags

@@ -3,13 +3,18 @@
 import asyncio
 import time
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any
 
-from controllers.block import Block
 from service.config import Config
-from service.loop import Loop
+from service.control.controller import Controller
+from service.control.custody import Custody
+from service.control.loop import Loop
+from service.control.structure import outlet_for, rank_cascades
+from service.control.tags import complaint
 from service.opcua.channel import Writers
 from service.opcua.link import Link
+from service.pulse import Pulse
 from service.records import Event, LoopRecord
 from service.scan import ScanGroup
 
@@ -19,10 +24,12 @@ class Runtime:
         self.loops: dict[str, Loop] = {}
         self.links: dict[str, Link] = {}
         self.groups: dict[tuple[str, float], ScanGroup] = {}
+        self.pulses: dict[str, Pulse] = {}
+        self.observers: list[Callable[[ScanGroup], None]] = []  # of every scan; see ScanGroup
         self._config = config
         self._report = report
         self._writers: Writers = {}
-        self._tasks: dict[Link | ScanGroup, asyncio.Task[None]] = {}
+        self._tasks: dict[Link | ScanGroup | Pulse, asyncio.Task[None]] = {}
         self._crash: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         for name in config.connections:
             self._link(name)
@@ -31,76 +38,107 @@ class Runtime:
         """What stands between the service and control. Empty when the plant is connected and scans run."""
         links = [f"connection {link.name}: {link.problem}" for link in self.links.values() if link.problem]
         return links or [
-            f"the {group.period:g} s scan of connection {group.connection} has no live values"
+            group.problem(time.monotonic())
+            or f"the {group.period:g} s scan of connection {group.connection} is not running"
             for group in self.groups.values()
             if not group.running
         ]
 
     def obstacle(self, loop: Loop) -> str | None:
         """Why nothing could be written for this loop right now."""
-        group = self.groups[loop.record.definition.connection, loop.record.definition.period]
-        return group.channel.problem(time.monotonic()) or loop.tag_problem()
+        unscanned = loop.snapshot.reason if loop.snapshot.time is None else None
+        known = loop.obstacle.text if loop.obstacle else unscanned
+        return self._group_of(loop).problem(time.monotonic()) or complaint("pv", loop.pv.tag) or known
 
-    def put(self, record: LoopRecord, block: Block, outage: float = 0.0) -> Loop:
-        """Add or replace a loop that has been out of control for `outage` seconds."""
+    def add(self, record: LoopRecord, controller: Controller, outage: float = 0.0) -> Loop:
+        """Start a loop that has been out of control for `outage` seconds."""
         definition = record.definition
-        if loop := self.loops.get(record.name):
-            old = loop.record.definition
-            if definition.wired_like(old) and definition.period == old.period and not self.obstacle(loop):
-                loop.reconfigure(record, block)
-                return loop
-            self.remove(record.name)
+        group = self._group(definition.connection, definition.period)
+        custody = Custody(time.monotonic() - outage, self._config.service.max_outage, definition.period)
         loop = self.loops[record.name] = Loop(
-            record,
-            block,
-            last_good=time.monotonic() - outage,
-            max_outage=self._config.service.max_outage,
-            report=self._report,
+            record, controller, outlet_for(record, group.loops.values(), self.loops), custody, self._report
         )
-        key = definition.connection, definition.period
-        if key not in self.groups:
-            channel = self._link(definition.connection).channel(definition.period)
-            group = self.groups[key] = ScanGroup(definition.connection, channel)
-            self._start(group, group.run())
-        self.groups[key].loops[record.name] = loop
-        self.groups[key].channel.add(loop.tags)
+        group.add(loop)
+        if definition.inner:
+            rank_cascades(self.loops)
+            for each in self.groups.values():
+                each.order()
         return loop
 
-    def remove(self, name: str) -> None:
-        loop = self.loops.pop(name)
-        key = loop.record.definition.connection, loop.record.definition.period
-        group = self.groups[key]
-        del group.loops[name]
-        group.channel.remove(loop.tags)
-        if not group.loops:
-            del self.groups[key]
-            self._tasks[group].cancel()
-            link = self.links[group.connection]
-            link.release(group.channel)
-            if link.config is None and not any(other == link.name for other, _ in self.groups):
-                del self.links[link.name]
+    async def put(self, record: LoopRecord, controller: Controller) -> Loop:
+        """Add a loop or replace one: in place if it can go on, so that it misses no scan."""
+        if loop := self.loops.get(record.name):
+            new, old = record.definition, loop.record.definition
+            lost = any(tag.problem for tag in (*loop.tags, *loop.outlet.tags))
+            if new.wired_like(old) and new.period == old.period and not lost:
+                loop.reconfigure(record, controller)
+                return loop
+            await self._detach(loop)
+        return self.add(record, controller)
+
+    async def remove(self, name: str) -> None:
+        await self._detach(self.loops.pop(name))
 
     async def wait(self) -> None:
         """Returns only by raising the error that ended a task: half a service must not look alive."""
         await asyncio.shield(self._crash)
 
     async def close(self) -> None:
-        """Stop the scans, then close the sessions. The outputs stay where they are."""
-        for kind in (ScanGroup, Link):
-            tasks = [task for owner, task in self._tasks.items() if isinstance(owner, kind)]
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+        """Stop the scans, give the loops back to the PLC, and close the sessions. The outputs stay."""
+        await self._end(ScanGroup, Pulse)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                await asyncio.gather(
+                    *(group.hand_back(group.loops.values()) for group in self.groups.values())
+                )
+        await self._end(Link)
+
+    async def _end(self, *kinds: type) -> None:
+        tasks = [task for owner, task in self._tasks.items() if isinstance(owner, kinds)]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _detach(self, loop: Loop) -> None:
+        group = self._group_of(loop)
+        await group.remove(loop)
+        if not group.loops:
+            del self.groups[group.connection, group.period]
+            self._tasks[group].cancel()
+            link = self.links[group.connection]
+            link.release(group.channel)
+            if link.config is None and not any(other == link.name for other, _ in self.groups):
+                del self.links[link.name]
+
+    def _group_of(self, loop: Loop) -> ScanGroup:
+        return self.groups[loop.record.definition.connection, loop.period]
+
+    def _group(self, connection: str, period: float) -> ScanGroup:
+        if (connection, period) not in self.groups:
+            channel = self._link(connection).channel(period)
+            group = self.groups[connection, period] = ScanGroup(
+                connection, channel, self.pulses.get(connection)
+            )
+            group.observers = self.observers
+            self._start(group, group.run())
+        return self.groups[connection, period]
 
     def _link(self, name: str) -> Link:
         if name not in self.links:
-            link = self.links[name] = Link(
-                name, self._config.connections.get(name), self._writers, self._report
-            )
+            config = self._config.connections.get(name)
+            link = self.links[name] = Link(name, config, self._writers, self._report)
             self._start(link, link.run())
+            if config and (config.heartbeat or config.plc_heartbeat):
+                channel = link.channel(config.heartbeat_period)
+                pulse = self.pulses[name] = Pulse(name, config, channel, lambda: self._scanning(name))
+                self._start(pulse, pulse.run())
         return self.links[name]
 
-    def _start(self, owner: Link | ScanGroup, work: Coroutine[Any, Any, None]) -> None:
+    def _scanning(self, connection: str) -> bool:
+        groups = [group for group in self.groups.values() if group.connection == connection]
+        return bool(groups) and all(group.on_time for group in groups)
+
+    def _start(self, owner: Link | ScanGroup | Pulse, work: Coroutine[Any, Any, None]) -> None:
         def ended(task: asyncio.Task[None]) -> None:
             del self._tasks[owner]
             if not task.cancelled() and (error := task.exception()) and not self._crash.done():

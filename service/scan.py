@@ -3,9 +3,14 @@
 import asyncio
 import time
 from bisect import bisect_left
+from collections.abc import Callable, Iterable
 
-from service.loop import Loop
+from service.control.actuator import Actuator
+from service.control.loop import Loop
+from service.control.outlet import Outlet
 from service.opcua.channel import Channel
+from service.pulse import Pulse
+from service.tag import Tag
 
 BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
 
@@ -25,19 +30,62 @@ class Timings:
 class ScanGroup:
     """The loops that share a connection and a period."""
 
-    def __init__(self, connection: str, channel: Channel) -> None:
+    def __init__(self, connection: str, channel: Channel, pulse: Pulse | None) -> None:
         self.connection = connection
         self.channel = channel
         self.period = channel.period
         self.loops: dict[str, Loop] = {}
+        self.outlets: list[Outlet] = []
         self.scans = self.missed = self.write_errors = 0
         self.lateness, self.duration = Timings(), Timings()
+        # Called at the end of each scan, once the snapshots are out. They must be quick, and must not wait.
+        self.observers: list[Callable[[ScanGroup], None]] = []
+        self._pulse = pulse
+        self._lapses = 0
+        self._flagged: dict[Loop, Tag] = {}  # the loops with an `active` tag
         self._blind = True  # the last scan had no live values
         self._finished = time.monotonic()
 
     @property
+    def on_time(self) -> bool:
+        return time.monotonic() - self._finished < 2 * self.period + 0.5
+
+    @property
     def running(self) -> bool:
-        return not self._blind and time.monotonic() - self._finished < 3 * self.period + 1
+        return self.on_time and not self._blind
+
+    def problem(self, now: float) -> str | None:
+        return self.channel.problem(now) or (self._pulse.problem(now) if self._pulse else None)
+
+    def add(self, loop: Loop) -> None:
+        self.loops[loop.name] = loop
+        self.channel.add(loop.tags)
+        if len(loop.outlet.loops) == 1:
+            self.outlets.append(loop.outlet)
+            self.channel.add(loop.outlet.tags)
+        if loop.handshake.active is not None:
+            self._flagged[loop] = loop.handshake.active
+
+    def order(self) -> None:
+        """Outer loops step before their inner ones."""
+        self.outlets.sort(key=lambda outlet: -outlet.depth)
+
+    async def remove(self, loop: Loop) -> None:
+        del self.loops[loop.name]
+        self._flagged.pop(loop, None)
+        loop.outlet.loops.remove(loop)
+        if not loop.outlet.loops:
+            self.outlets.remove(loop.outlet)
+            self.channel.remove(loop.outlet.tags)
+        await self.hand_back([loop])
+        self.channel.remove(loop.tags)
+
+    async def hand_back(self, loops: Iterable[Loop]) -> None:
+        """Tell the PLC that these loops, which are no longer scanned, are its own again."""
+        flags = (loop.handshake for loop in loops if loop.handshake.ours)
+        await self.channel.write(
+            [(each.active, 0) for each in flags if each.active and not each.active.problem]
+        )
 
     async def run(self) -> None:
         deadline = time.monotonic()
@@ -54,27 +102,50 @@ class ScanGroup:
             deadline = await self._wait(deadline + self.period)
 
     async def scan(self, missed: int) -> None:
-        await self.channel.read([loop.out for loop in self.loops.values() if loop.follows])
+        await self.channel.read(self._to_read(time.monotonic(), missed))
 
         # Nothing waits from here to the write, so what is judged fresh is fresh when the output leaves.
         now, wall = time.monotonic(), time.time()
-        link = self.channel.problem(now)
+        link = self.problem(now)
         self._blind = link is not None
         loops = list(self.loops.values())
-        writes = [(loop, output) for loop in loops if (output := loop.step(now, link, missed)) is not None]
-        errors = await self.channel.write([(loop.out, output) for loop, output in writes])
+        outputs = [
+            (outlet, raw)
+            for outlet in self.outlets
+            if (raw := outlet.step(now, link, missed)) is not None and isinstance(outlet, Actuator)
+        ]
+        flags = [
+            (loop, tag, raw)
+            for loop, tag in self._flagged.items()
+            if (raw := loop.handshake.due()) is not None
+        ]
+        # Outputs first, so that the PLC never takes an output that it has not been given yet.
+        errors = await self.channel.write(
+            [(outlet.out, raw) for outlet, raw in outputs] + [f[1:] for f in flags]
+        )
 
-        for (loop, output), error in zip(writes, errors, strict=True):
-            loop.wrote(output, error)
-            self.write_errors += error is not None
+        for (outlet, _), error in zip(outputs, errors, strict=False):
+            outlet.wrote(error)
+        for (loop, _, raw), error in zip(flags, errors[len(outputs) :], strict=True):
+            loop.handshake.wrote(raw, error)
+        self.write_errors += len(errors) - errors.count(None)
         for loop in loops:
             loop.publish(now, wall)
+        for observer in self.observers:
+            observer(self)
+
+    def _to_read(self, now: float, missed: int) -> list[Tag]:
+        """The outputs that may not be as we left them, each with its loops' `active` tags."""
+        lapses = self._pulse.check_lapse(now) if self._pulse else 0
+        doubt, self._lapses = missed > 0 or lapses != self._lapses, lapses
+        read = {o: o.out for o in self.outlets if isinstance(o, Actuator) and o.wants_read(now, doubt)}
+        return [*read.values(), *(tag for loop, tag in self._flagged.items() if loop.outlet in read)]
 
     async def _wait(self, deadline: float) -> float:
         """Sleep until the deadline. A slow group starts over when its link is back, not a period later."""
         while self._blind and deadline - time.monotonic() > 0.25:
             await asyncio.sleep(0.05)
-            if self.channel.problem(now := time.monotonic()) is None:
+            if self.problem(now := time.monotonic()) is None:
                 return now
         await asyncio.sleep(deadline - time.monotonic())
         return deadline

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from controllers.block import Block
-from controllers.blocks import build
 from controllers.spec import InvalidInput, Problem
-from controllers.tuning import PimcSettings
 from service.config import Config
-from service.loop_config import LoopConfig, LoopDefinition, check_owners
-from service.modes import Mode
+from service.control.controller import Controller
+from service.loop_config import LoopConfig, LoopDefinition
+from service.modes import Mode, suits
 from service.records import FILE_AUTHOR, Event, LoopRecord, Operation, Origin, utc_now
 from service.store import audit, loops
 from service.store.loops import StoredLoop
 from service.succession import RETURNED, carried_over, first_revision
+from service.wiring import check_wiring
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ CLOCK_TOLERANCE = 5.0
 
 class Resumed(NamedTuple):
     record: LoopRecord
-    block: Block
+    controller: Controller
     outage: float  # seconds since it was last in control
 
 
@@ -35,7 +34,7 @@ def check_designs(config: Config) -> None:
     problems: list[Problem] = []
     for name, loop in config.loops.items():
         try:
-            build(loop.tuning, loop.period)
+            Controller(loop.tuning, loop.period)
         except InvalidInput as error:
             problems += error.under(f"loops.{name}").problems
     if problems:
@@ -64,7 +63,12 @@ def seed(connection: Connection, config: Config) -> list[Resumed]:
             fresh = known is None or known.removed
             since = now if fresh else record.operation.held_since or stopped
             records[name] = replace(record, operation=replace(record.operation, held_since=since))
-    check_owners({name: record.definition for name, record in records.items()}, config.servers)
+    check_wiring({name: record.definition for name, record in records.items()}, config.connections)
+    inners = {record.definition.inner for record in records.values()}
+    for name, record in records.items():
+        if record.operation.mode is Mode.CASCADE and name not in inners:
+            operation = replace(record.operation, mode=Mode.MANUAL, note="its outer loop is gone")
+            records[name] = replace(record, operation=operation)
     resumed = [_resume(record, config) for record in records.values()]
     loops.save_operations(connection, {name: record.operation for name, record in records.items()})
     audit.append(connection, events)
@@ -107,7 +111,7 @@ def _merge(
     operation = carried_over(old, definition, given.setpoint)
     if known.removed:
         operation = replace(operation, mode=Mode.MANUAL, note=RETURNED)
-    elif operation.mode is Mode.COMPENSATORY and not isinstance(tuning.controller, PimcSettings):
+    elif not suits(operation.mode, tuning):
         operation = replace(operation, mode=Mode.MANUAL, note="its controller is no longer pimc")
     record = LoopRecord(
         name, definition, tuning, revision, operation, first_revision(old, definition, revision)
@@ -125,7 +129,8 @@ def _merge(
 
 def _resume(record: LoopRecord, config: Config) -> Resumed:
     try:
-        block = build(record.tuning, record.definition.period)
+        record.definition.check_tuning(record.tuning)
+        controller = Controller(record.tuning, record.definition.period)
     except InvalidInput as error:
         given = config.loops.get(record.name)
         hint = "" if given and given.tuning == record.tuning else f" (in stored revision {record.revision})"
@@ -133,4 +138,4 @@ def _resume(record: LoopRecord, config: Config) -> Resumed:
         raise InvalidInput.of(Problem(field, message + hint) for field, message in problems) from None
     now = utc_now()
     outage = (now - (record.operation.held_since or now)).total_seconds()
-    return Resumed(record, block, max(outage, 0) if outage > -CLOCK_TOLERANCE else float("inf"))
+    return Resumed(record, controller, max(outage, 0) if outage > -CLOCK_TOLERANCE else float("inf"))

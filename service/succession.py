@@ -13,7 +13,7 @@ def carried_over(old: LoopRecord, definition: LoopDefinition, setpoint: float | 
     operation, before = old.operation, old.definition
     if definition.wired_like(before):
         return operation
-    if (definition.connection, definition.tags.pv) == (before.connection, before.tags.pv):
+    if _measured(definition) == _measured(before):
         setpoint = operation.setpoint
     return Operation(Mode.MANUAL, setpoint, None if operation.mode is Mode.MANUAL else REWIRED)
 
@@ -31,3 +31,7 @@ def replacement(name: str, old: LoopRecord | None, given: LoopConfig, last_revis
     revision = last_revision + (old is None or old.tuning != given.tuning)
     first = first_revision(old, given.definition, revision)
     return LoopRecord(name, given.definition, given.tuning, revision, operation, first)
+
+
+def _measured(definition: LoopDefinition) -> object:
+    return definition.connection, definition.tags.pv, definition.scaling.pv

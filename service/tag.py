@@ -5,6 +5,8 @@ import struct
 from dataclasses import dataclass
 from enum import StrEnum
 
+# No instrument reads more. PLCs do put such numbers in a tag to mark it as broken.
+LARGEST = 1e18
 _SINGLE = struct.Struct("f")
 _SINGLE_BITS = struct.Struct("i")
 
@@ -45,28 +47,57 @@ class NumberType:
 
 FLOAT = NumberType("Float", -3.4028234663852886e38, 3.4028234663852886e38)
 DOUBLE = NumberType("Double", -math.inf, math.inf)
+BOOLEAN = NumberType("Boolean", 0, 1, whole=True)
 
 
 class Tag:
-    """`value` may be used only while `problem` is None."""
+    """`value` is in the loop's units, raw * gain + offset, and may be used only while `problem` is None."""
 
-    __slots__ = ("address", "identity", "number_type", "problem", "quality", "value", "written")
+    __slots__ = (
+        "accept_uncertain",
+        "address",
+        "flag",
+        "gain",
+        "identity",
+        "number_type",
+        "offset",
+        "problem",
+        "quality",
+        "value",
+        "written",
+    )
 
-    def __init__(self, address: str, identity: list[str] | None = None, *, written: bool = False) -> None:
+    def __init__(
+        self, address: str, identity: list[str] | None = None, *, written: bool = False, flag: bool = False
+    ) -> None:
         self.address = address
-        self.written = written
-        self.number_type = DOUBLE
         self.identity = identity  # namespace URI and browse name, as first found
+        self.written = written
+        self.flag = flag  # it may be a Boolean
+        self.accept_uncertain = False
+        self.number_type = DOUBLE
+        self.gain, self.offset = 1.0, 0.0
         self.value = math.nan
         self.forget()
 
-    def update(self, value: float) -> None:
-        if math.isfinite(value):
+    def update(self, raw: float, quality: Quality = Quality.GOOD) -> None:
+        value = raw * self.gain + self.offset
+        if -LARGEST <= value <= LARGEST:
             self.value = value
-            self.quality = Quality.GOOD
+            self.quality = quality
             self.problem: str | None = None
         else:
-            self.fail(f"is {value}")
+            self.fail(f"is {value:g}" if not math.isfinite(value) else f"is beyond {LARGEST:g}")
+
+    def to_raw(self, value: float, low: float, high: float) -> float | None:
+        """What to write for `value`: a number of the tag's type that lies within the limits, if one does."""
+        if self.gain != 1 or self.offset:
+            # Twelve digits, so that 27647.999999999996 is still the top of a 27648 range.
+            value, *limits = (
+                float(f"{(each - self.offset) / self.gain:.12g}") for each in (value, low, high)
+            )
+            low, high = sorted(limits)
+        return self.number_type.fit(value, low, high)
 
     def fail(self, problem: str, quality: Quality = Quality.BAD) -> None:
         self.problem, self.quality = problem, quality

@@ -77,6 +77,9 @@ class NonlinearAimc(Block):
         self._aim: float = self.history.pv_origin + self.history.pvs.item(self.history.now)
         self._lags: list[float] = [self._aim] * len(self._leads)
 
+    def fresh(self) -> "NonlinearAimc":
+        return NonlinearAimc(self._design)
+
     def reset(self, pv: float, output: float) -> None:
         self._start(History(self._length, float(pv), float(output)))
         self._estimator.rest(float(pv), float(output))

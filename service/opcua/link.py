@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from service.config import ConnectionConfig
+from service.connection_config import ConnectionConfig
 from service.opcua.channel import Channel, Writers
 from service.opcua.session import LinkError, Session, open_session
 from service.opcua.session import describe as describe_error

@@ -7,7 +7,7 @@ from asyncua import ua
 
 from service.address import Address
 from service.opcua.session import Session, attribute, content
-from service.tag import DOUBLE, FLOAT, NumberType, Quality, Tag
+from service.tag import BOOLEAN, DOUBLE, FLOAT, NumberType, Quality, Tag
 
 
 def _whole(kind: ua.VariantType, bits: int, signed: bool) -> tuple[ua.VariantType, NumberType]:
@@ -18,6 +18,7 @@ def _whole(kind: ua.VariantType, bits: int, signed: bool) -> tuple[ua.VariantTyp
 
 NUMBER_TYPES = dict(
     [
+        (ua.VariantType.Boolean, BOOLEAN),
         (ua.VariantType.Float, FLOAT),
         (ua.VariantType.Double, DOUBLE),
         _whole(ua.VariantType.SByte, 8, True),
@@ -54,7 +55,8 @@ class Node:
 
     def write_value(self, number: float) -> ua.WriteValue:
         # The node's own type, and no status or timestamp: PLCs refuse anything else.
-        value = int(number) if NUMBER_TYPES[self.variant_type].whole else number
+        kind = NUMBER_TYPES[self.variant_type]
+        value = bool(number) if kind is BOOLEAN else int(number) if kind.whole else float(number)
         data = ua.DataValue(ua.Variant(value, self.variant_type), StatusCode=None)
         return ua.WriteValue(NodeId=self.id, AttributeId=self.value.AttributeId, Value=data)
 
@@ -82,13 +84,15 @@ async def resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
 
 def receive(tag: Tag, data: ua.DataValue) -> bool:
     """Put a value in its tag. False if the node is gone."""
-    status = data.StatusCode
+    status, quality = data.StatusCode, Quality.GOOD
     if status is not None and status.value >> 30:
-        tag.fail(f"has status {status.name}", Quality.BAD if status.value >> 31 else Quality.UNCERTAIN)
-        return status.value not in GONE
+        quality = Quality.BAD if status.value >> 31 else Quality.UNCERTAIN
+        if quality is Quality.BAD or not tag.accept_uncertain:
+            tag.fail(f"has status {status.name}", quality)
+            return status.value not in GONE
     value = None if data.Value is None else data.Value.Value
     if isinstance(value, float | int):
-        tag.update(float(value))
+        tag.update(value, quality)
     else:
         tag.fail("holds no number")
     return True
@@ -128,7 +132,7 @@ def _inspect(
         kind = ua.VariantType(declared.Identifier)
     else:
         kind = ua.VariantType.Null if value.Value is None else value.Value.VariantType
-    if kind not in NUMBER_TYPES:
+    if kind not in NUMBER_TYPES or (kind is ua.VariantType.Boolean and not tag.flag):
         raise Unusable(f"is of type {kind.name}, not a number")
     if tag.written and content(access) is not None and not content(access) & ua.AccessLevel.CurrentWrite.mask:
         raise Unusable("is not writable")

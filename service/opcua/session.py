@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from asyncua import Client, ua
 from asyncua.ua.uaerrors import BadTooManyOperations, UaStatusCodeError
 
-from service.config import ConnectionConfig
+from service.connection_config import ConnectionConfig
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -7,8 +7,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from controllers.tuning import Tuning
 from service.loop_config import LoopConfig, LoopDefinition
+from service.loop_tuning import LoopTuning
 from service.modes import Mode
 from service.records import LoopRecord, Operation, Origin
 from service.store.schema import liveness, loops, revisions
@@ -29,7 +29,7 @@ def load(connection: sa.Connection) -> dict[str, StoredLoop]:
     stored = {}
     for row in connection.execute(query):
         operation = Operation(Mode(row.mode), row.setpoint, row.note, row.held_since, row.identities)
-        definition, tuning = LoopDefinition.parse(row.definition), Tuning.parse(row.tuning)
+        definition, tuning = LoopDefinition.parse(row.definition), LoopTuning.parse(row.tuning)
         record = LoopRecord(row.name, definition, tuning, row.revision, operation, row.first_revision)
         stored[row.name] = StoredLoop(record, row.seed and LoopConfig.parse(row.seed), row.removed)
     return stored
@@ -80,9 +80,9 @@ def list_revisions(
     ]
 
 
-def tuning_at(connection: sa.Connection, name: str, revision: int) -> Tuning:
+def tuning_at(connection: sa.Connection, name: str, revision: int) -> LoopTuning:
     query = sa.select(revisions.c.tuning).where(revisions.c.loop == name, revisions.c.revision == revision)
-    return Tuning.parse(connection.execute(query).scalar_one())
+    return LoopTuning.parse(connection.execute(query).scalar_one())
 
 
 def last_alive(connection: sa.Connection) -> datetime | None:

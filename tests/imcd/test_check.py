@@ -94,3 +94,11 @@ def test_a_tuning_that_is_unstable_on_its_own_model_is_a_warning(imcd, tmp_path)
     )
     assert status == 0
     assert "warning: loops.A.controller" in output
+
+
+def test_an_unstable_plant_without_a_handshake_is_a_warning(imcd, tmp_path):
+    table = config_table(URL, "sqlite:///x", {"A": loop_table(model=MODEL | {"lag": -1})})
+    assert "no handshake" in imcd("check", "--config", write_toml(tmp_path / "imcd.toml", table))[1]
+    table["connections"]["plc"]["heartbeat"] = "ns=2;s=Heartbeat"
+    table["loops"]["A"]["tags"]["active"] = "ns=2;s=A.ACTIVE"
+    assert "warning" not in imcd("check", "--config", write_toml(tmp_path / "imcd.toml", table))[1]

@@ -1,14 +1,20 @@
-"""One loop against one plant in simulated time, as a scan would drive it."""
+"""Loops against plants in simulated time: the real scan, on a channel and a clock of our own."""
 
 from dataclasses import replace
+from types import SimpleNamespace
+from unittest.mock import patch
 
-from controllers.blocks import build
-from controllers.tuning import Tuning
 from plant_sim.plant import Plant
-from service.loop import Loop
+from service.control.controller import Controller
+from service.control.custody import Custody
+from service.control.loop import Loop
+from service.control.structure import outlet_for, rank_cascades
 from service.loop_config import LoopConfig
+from service.loop_tuning import LoopTuning
 from service.modes import Mode
 from service.records import LoopRecord, Operation
+from service.scan import ScanGroup
+from service.tag import Quality
 from tests.rig import loop_table
 
 MODEL = {"type": "fopdt", "gain": 1.5, "lag": 10.0, "delay": 2.0}
@@ -16,49 +22,102 @@ CONTROLLERS = {
     "aimc": {"type": "aimc", "filter_time": 3.0},
     "imc": {"type": "imc", "filter_time": 3.0},
     "pimc": {"type": "pimc", "gain": 1.5, "model_gain": 1.5, "model_delay": 2.0, "settling_time": 32.0},
+    "pid": {"type": "pid", "filter_time": 3.0},
 }
 
 
+def named(*roles, **names):
+    """Tags whose addresses are s=pv, s=out and so on."""
+    return {role: f"s={name}" for role, name in ({role: role for role in roles} | names).items()}
+
+
+def plant_of(model, pv=80.0, output=35.0):
+    return Plant(LoopTuning.parse({"model": model, "controller": CONTROLLERS["aimc"]}).model, pv, output)
+
+
 class Bench:
-    def __init__(self, outage=0.0, **changes):
-        table = {"period": 0.5, "model": MODEL, "controller": CONTROLLERS["aimc"]} | changes
+    """Loop A on one plant. `tags` is the server: a test may set any value, or "bad"."""
+
+    def __init__(self, *roles, outage=0.0, plant=None, **changes):
+        self.period, self.now, self.events, self.writes, self.log = (
+            changes.get("period", 0.5),
+            0.0,
+            [],
+            [],
+            [],
+        )
+        self.tags = {"out": 35.0, "remote": 1.0, "active": 0.0, "readback": 35.0}
+        self.link = self.refusal = self.pv = None
+        self.load = 0.0
+        self.valve = lambda out: out
+        self.between = lambda: None  # the rest of the plant, run after each scan
+        self._inputs = []
+        self.group = ScanGroup("plc", self, None)
+        self.loop = self.add("A", outage, **{"tags": named("pv", "out", *roles)} | changes)
+        self.plant = plant_of(plant or changes.get("model", MODEL))
+
+    def add(self, name, outage=0.0, **changes):
+        table = {"period": self.period, "model": MODEL, "controller": CONTROLLERS["aimc"]} | changes
         config = LoopConfig.parse(loop_table(**table))
         operation = Operation(config.mode or Mode.MANUAL, config.setpoint)
-        record = LoopRecord("A", config.definition, config.tuning, 1, operation)
-        self.period, self.now, self.events, self.writes = config.period, 0.0, [], []
-        self.block = build(config.tuning, config.period)
-        self.loop = Loop(record, self.block, last_good=-outage, max_outage=300, report=self.events.append)
-        self.plant = Plant(config.model, 80.0, 35.0)
-        self.out, self.load = 35.0, 0.0
-        self.link = self.refusal = self.pv = None
+        record = LoopRecord(name, config.definition, config.tuning, 1, operation)
+        outlet = outlet_for(record, self.group.loops.values(), self.group.loops)
+        custody = Custody(self.now - outage, 300, self.period)
+        loop = Loop(record, Controller(config.tuning, self.period), outlet, custody, self.events.append)
+        self.group.channel = SimpleNamespace(
+            add=self._inputs.extend, problem=lambda _: self.link, read=self._read, write=self._write
+        )
+        self.group.add(loop)
+        rank_cascades(self.group.loops)
+        self.group.order()
+        return loop
 
     def run(self, seconds, missed=0):
         """The outputs written meanwhile."""
         first = len(self.writes)
-        for _ in range(max(round(seconds / self.period), 1)):
-            self.plant.advance(missed * self.period)
-            self.now += missed * self.period
-            self.loop.pv.update(self.plant.pv if self.pv is None else self.pv)
-            if self.loop.follows and not self.link:
-                self.loop.out.update(self.out)
-            if (output := self.loop.step(self.now, self.link, missed)) is not None:
-                self.loop.wrote(output, self.refusal)
-                if not self.refusal:
-                    self.writes.append(output)
-                    self.out = output
-            self.loop.publish(self.now, 1.8e9 + self.now)
-            self.plant.set_input(self.out + self.load)
-            self.plant.advance(self.period)
-            self.now += self.period
+        clock = SimpleNamespace(monotonic=lambda: self.now, time=lambda: 1.8e9 + self.now)
+        with patch("service.scan.time", clock):
+            for _ in range(max(round(seconds / self.period), 1)):
+                self.plant.advance(missed * self.period)
+                self.now += missed * self.period
+                self.tags["pv"] = self.plant.pv if self.pv is None else self.pv
+                self._fill(tag for tag in self._inputs if not tag.written)
+                assert next(self.group.scan(missed).__await__(), "done") == "done"
+                self.tags["readback"] = self.valve(self.tags["out"])
+                self.between()
+                self.plant.set_input(self.tags["readback"] + self.load)
+                self.plant.advance(self.period)
+                self.now += self.period
         return self.writes[first:]
 
-    def set_mode(self, mode):
-        self.loop.set_mode(Mode(mode), self.now)
+    def set_mode(self, mode, name="A"):
+        self.group.loops[name].set_mode(Mode(mode), self.now)
 
-    def retune(self, controller):
-        tuning = Tuning.parse({"model": MODEL, "controller": controller})
-        self.loop.reconfigure(replace(self.loop.record, tuning=tuning), build(tuning, self.period))
+    def retune(self, controller, **more):
+        tuning = LoopTuning.parse({"model": MODEL, "controller": controller, **more})
+        self.loop.reconfigure(replace(self.loop.record, tuning=tuning), Controller(tuning, self.period))
+
+    def alarms_told(self):
+        return [event.detail["alarm"] for event in self.events if event.action == "alarm"]
 
     @property
     def shown(self):
         return self.loop.snapshot
+
+    def _fill(self, tags):
+        for tag in () if self.link else tags:
+            value = self.tags[tag.address[2:]]
+            if value == "bad":
+                tag.fail("has status Bad", Quality.BAD)
+            else:
+                tag.update(value)
+
+    async def _read(self, tags):
+        self._fill(tags)
+
+    async def _write(self, outputs):
+        for tag, value in () if self.refusal or self.link else outputs:
+            self.tags[name := tag.address[2:]] = value
+            self.log.append((name, value))
+            self.writes += [value] * (name == "out")
+        return [self.refusal or self.link] * len(outputs)

@@ -1,0 +1,57 @@
+"""A loop's alarms: which are on, and telling when that changes."""
+
+from collections.abc import Callable
+from enum import StrEnum
+
+
+class Alarm(StrEnum):
+    PV_BAD = "pv_bad"
+    PV_UNCERTAIN = "pv_uncertain"
+    PV_RANGE = "pv_range"
+    PV_RATE = "pv_rate"
+    PV_FROZEN = "pv_frozen"
+    SETPOINT_BAD = "setpoint_bad"
+    SETPOINT_LIMIT = "setpoint_limit"
+    SETPOINT_RAMP = "setpoint_ramp"
+    DEVIATION = "deviation"
+    SATURATION = "saturation"
+    READBACK = "readback"
+    OVERWRITTEN = "overwritten"
+    FEEDFORWARD_BAD = "feedforward_bad"
+    SCHEDULE_BAD = "schedule_bad"
+
+
+# A condition that flickers at its threshold would flood the audit trail, so an alarm outlasts it this long.
+LINGER = 2.0
+
+
+class Alarms:
+    """In each scan, `note` every condition that holds, then `settle`."""
+
+    def __init__(self, tell: Callable[..., None]) -> None:
+        self.names: tuple[str, ...] = ()
+        self.text: str | None = None
+        self._tell = tell
+        self._noted: dict[Alarm, tuple[str, float]] = {}
+        self._since: dict[Alarm, float] = {}
+        self._on: dict[Alarm, tuple[str, float]] = {}
+
+    def note(self, alarm: Alarm, text: str, delay: float = 0.0) -> None:
+        """The alarm comes on once its condition has held for `delay` seconds."""
+        self._noted[alarm] = text, delay
+
+    def settle(self, now: float) -> None:
+        if not (self._noted or self._since or self._on):
+            return
+        self._since = {alarm: self._since.get(alarm, now) for alarm in self._noted}
+        for alarm, (text, delay) in self._noted.items():
+            if alarm in self._on or now - self._since[alarm] >= delay:
+                if alarm not in self._on:
+                    self._tell("alarm", text, alarm=alarm.value)
+                self._on[alarm] = text, now
+        for alarm in [alarm for alarm, (_, seen) in self._on.items() if now - seen > LINGER]:
+            del self._on[alarm]
+            self._tell("alarm_cleared", None, alarm=alarm.value)
+        self._noted.clear()
+        self.names = tuple(self._on)
+        self.text = "; ".join(text for text, _ in self._on.values()) or None

@@ -1,0 +1,42 @@
+"""An output that is another loop's set point."""
+
+from collections.abc import Mapping
+
+from service.control.custody import Cause, Obstacle
+from service.control.loop import Loop
+from service.control.outlet import Outlet
+from service.modes import ActualMode
+
+
+class Cascade(Outlet):
+    """While the inner loop cannot reach its set point, its pv is what the outer loop really applied."""
+
+    def __init__(self, inner: str, loops: Mapping[str, Loop]) -> None:
+        super().__init__()
+        self.inner = inner
+        self._all = loops  # looked up in each scan, since the inner loop may be replaced
+
+    def _sense(self, now: float, link: str | None) -> None:
+        inner = self._all.get(self.inner)
+        if inner is None or (shown := inner.snapshot).pv is None:
+            self.obstacle, self.known = (
+                Obstacle(Cause.WAITING, f"its inner loop {self.inner} has no pv"),
+                False,
+            )
+            return
+        self.known, self.applied, self.obstacle = True, shown.pv, None
+        if shown.actual_mode is not ActualMode.CASCADE or shown.working_setpoint is None:
+            self.obstacle = Obstacle(Cause.WAITING, f"its inner loop {self.inner} is in {shown.actual_mode}")
+            return
+        self._unrounded = shown.working_setpoint
+        if self.follows or not inner.constrained:
+            self.applied = shown.working_setpoint
+        else:
+            self.limited = True
+
+    def _deliver(self, output: float) -> float | None:
+        inner = self._all[self.inner]
+        inner.setpoint.from_outer = output
+        self.limited |= inner.constrained  # passed on to a loop further out
+        self.confirm(None)
+        return None

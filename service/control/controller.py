@@ -1,0 +1,111 @@
+"""A loop's tuning at work: the block of the present region, with feedforward around it."""
+
+import logging
+from bisect import bisect_right
+
+from controllers.block import Block
+from controllers.blocks import build
+from controllers.feedforward import Feedforward
+from controllers.models import Ode
+from controllers.pimc import Pimc
+from controllers.spec import InvalidInput
+from controllers.transfer import factor
+from controllers.tuning import PimcSettings, Tuning
+from service.loop_tuning import LoopTuning
+
+log = logging.getLogger(__name__)
+
+# Beyond this many missed slots, catching up would itself make the scan late: the block starts afresh.
+MAX_CATCH_UP = 200
+
+
+def runs_away(tuning: Tuning) -> bool:
+    """Whether holding the output may lose the plant. An ode, or a pimc's feedback with no model, may."""
+    if tuning.model is None:
+        return isinstance(tuning.controller, PimcSettings) and tuning.controller.feedback_gain != 0
+    return isinstance(tuning.model, Ode) or bool((factor(tuning.model).poles.real > 0).any())
+
+
+class Controller:
+    """The block is told the applied output less the feedforward, so that limits wind nothing up."""
+
+    def __init__(self, tuning: LoopTuning, period: float) -> None:
+        """Slow: never on a scan's path. Raises InvalidInput."""
+        regions = tuning.regions()
+        self._designs: list[Block] = []
+        for field, region in regions.items():
+            try:
+                self._designs.append(build(region, period))
+            except InvalidInput as error:
+                raise error.under(field) from None
+        self.runs_away = any(map(runs_away, regions.values()))
+        self.schedule = tuning.schedule
+        self.region = 0
+        self.block = self._designs[0]
+        self.warm = False  # the block has a state
+        self._thresholds = [region.above for region in tuning.schedule.regions] if tuning.schedule else []
+        self._feedforward = tuning.feedforward and Feedforward(tuning.feedforward, period)
+        self._added = self._added_at_entry = 0.0
+
+    def inherit(self, old: "Controller") -> None:
+        self._added, self._added_at_entry = old._added, old._added_at_entry
+        if self._feedforward and old._feedforward and self._feedforward.settings == old._feedforward.settings:
+            self._feedforward = old._feedforward
+        elif self._feedforward:
+            self._feedforward.reset(old._added)
+        self.warm, self.block = old.warm, old.block
+        self._switch(min(old.region, len(self._thresholds)))
+
+    def follow_schedule(self, variable: float) -> bool:
+        """Before `observe`. True if the region changed."""
+        band = self.schedule.hysteresis / 2 if self.schedule else 0
+        lowest, highest = (bisect_right(self._thresholds, variable + shift) for shift in (-band, band))
+        if changed := not lowest <= self.region <= highest:
+            self._switch(min(max(self.region, lowest), highest))
+        return changed
+
+    def reset(self, pv: float, output: float, disturbance: float | None) -> None:
+        self._added = 0.0
+        if self._feedforward:
+            self._feedforward.reset()
+            self._feedforward.step(disturbance)
+        self.block.reset(pv, output)
+        self.warm = True
+
+    def observe(self, pv: float | None, applied: float, disturbance: float | None) -> None:
+        self.block.observe(pv, applied - self._added)
+        if self._feedforward:
+            self._feedforward.step(disturbance)
+            self._added = self._feedforward.value
+
+    def coast(self, slots: int, applied: float, disturbance: float | None) -> None:
+        self.warm &= slots <= MAX_CATCH_UP
+        for _ in range(slots if self.warm else 0):
+            self.observe(None, applied, disturbance)
+
+    def control(self, setpoint: float, entering: bool) -> float:
+        if entering:
+            self.block.engage(setpoint)
+        return self.block.control(setpoint) + self._added
+
+    def engage_compensatory(self) -> float:
+        self._added_at_entry = self._added
+        return self._pimc.engage_compensatory() + self._added
+
+    def compensate(self, c: float) -> float:
+        return self._pimc.compensate(c) + self._added - self._added_at_entry
+
+    @property
+    def _pimc(self) -> Pimc:
+        if not isinstance(self.block, Pimc):
+            raise TypeError("compensatory mode needs a pimc controller")
+        return self.block
+
+    def _switch(self, region: int) -> None:
+        old, self.block, self.region = self.block, self._designs[region].fresh(), region
+        try:
+            if self.warm:
+                self.block.inherit(old)
+        except Exception:
+            log.exception("a new block could not take over, and starts from rest")
+            self.warm = False

@@ -1,0 +1,65 @@
+"""Who has a loop: imcd, nobody for a moment (hold), or the PLC (shed)."""
+
+import math
+from enum import Enum
+from typing import NamedTuple
+
+from service.modes import ActualMode, Mode
+
+DEFAULT_MAX_HOLD = 30.0
+
+
+class Cause(Enum):
+    FAULT = "something is broken, and the clock toward shedding runs"
+    WITHHELD = "the PLC does not grant control"
+    WAITING = "another loop is not ready for this one"
+
+
+class Obstacle(NamedTuple):
+    cause: Cause
+    text: str
+
+
+class Custody:
+    def __init__(self, last_good: float, max_outage: float, period: float) -> None:
+        self.last_good = last_good
+        self.max_hold = DEFAULT_MAX_HOLD
+        self.waits = False  # for an operator, after shedding
+        self.shed = False
+        self._max_outage = max_outage
+        self._period = period
+        self._controlled = False  # in this run of the service: a start is judged by max_outage alone
+
+    def renew(self, now: float) -> None:
+        """An operator has acted, so the clocks start again."""
+        self.last_good, self._controlled = now, False
+
+    def judge(self, now: float, obstacle: Obstacle | None, mode: Mode) -> str | None:
+        """Before the step. Returns why the loop must now wait in manual, if it must."""
+        outage = now - self.last_good - self._period
+        if obstacle is None:
+            # imcd itself stood still, for longer than lateness can explain.
+            expired = outage > self.max_hold and outage > 1 + self._period
+        else:
+            expired = obstacle.cause is Cause.FAULT and (outage >= self.max_hold or not self.max_hold)
+        self.shed = obstacle is not None and (expired or obstacle.cause is Cause.WITHHELD)
+        if mode is Mode.MANUAL or mode is Mode.SHADOW:
+            return None
+        if outage > self._max_outage:
+            length = f"{outage:.0f} s" if math.isfinite(outage) else "unknown length (the clock went back)"
+            return f"left {mode} after an outage of {length}, longer than max_outage ({self._max_outage:g} s)"
+        if expired and self.waits and self._controlled:
+            return f"left {mode} on shedding ({obstacle.text if obstacle else 'imcd stood still'})"
+        return None
+
+    def conclude(self, now: float, obstacle: Obstacle | None, mode: Mode) -> ActualMode:
+        """After the write."""
+        if obstacle is None or obstacle.cause is not Cause.FAULT:
+            self.last_good = now
+        if obstacle is None:
+            self._controlled = True
+            return _RUNNING[mode]
+        return ActualMode.SHED if self.shed and mode is not Mode.SHADOW else ActualMode.HOLD
+
+
+_RUNNING = {mode: ActualMode(mode) for mode in Mode}

@@ -1,0 +1,45 @@
+"""A loop's record as it runs, and what it tells the audit trail of its own accord."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+from service.control.custody import Cause, Obstacle
+from service.modes import ActualMode
+from service.records import SERVICE_AUTHOR, Event, LoopRecord, Origin
+from service.tag import Quality, Tag
+
+
+class Logbook:
+    """Whatever is told also gets the record stored, soon after."""
+
+    def __init__(self, record: LoopRecord, report: Callable[[Event], None]) -> None:
+        self.record = record
+        self.interruption: tuple[ActualMode, str] | None = ActualMode.HOLD, ""  # as last told
+        self._report = report
+
+    def operate(self, **changes: Any) -> None:
+        self.record = replace(self.record, operation=replace(self.record.operation, **changes))
+
+    def tell(self, action: str, reason: str | None, **detail: object) -> None:
+        self._report(Event(Origin(SERVICE_AUTHOR, reason), action, self.record.name, detail))
+
+    def account(
+        self, actual: ActualMode, obstacle: Obstacle | None, since: float, live: bool, tags: Iterable[Tag]
+    ) -> None:
+        """Tell of going out of control and coming back. `since`, in epoch seconds, is kept for a restart."""
+        faulty = obstacle is not None and obstacle.cause is Cause.FAULT
+        if faulty != (self.record.operation.held_since is not None):
+            self.operate(held_since=datetime.fromtimestamp(max(since, 0), UTC) if faulty else None)
+        state, told = obstacle and (actual, obstacle.text), self.interruption
+        if state == told:
+            return
+        tags = list(tags)
+        # One more way of waiting for the link or a first value is no news.
+        if told and told[0] is actual and (not live or any(tag.quality is Quality.STALE for tag in tags)):
+            return
+        self.interruption = state
+        self.operate(identities={tag.address: tag.identity for tag in tags if tag.identity})
+        action = actual.value if obstacle else "resume"
+        self.tell(action, obstacle and obstacle.text, mode=self.record.operation.mode.value)

@@ -1,0 +1,313 @@
+"""One control loop: its mode, and the output that it wants."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from service.control.alarms import Alarm, Alarms
+from service.control.auxiliary import Auxiliary
+from service.control.controller import Controller
+from service.control.custody import DEFAULT_MAX_HOLD, Cause, Custody, Obstacle
+from service.control.handshake import WITHHELD, Handshake
+from service.control.logbook import Logbook
+from service.control.measurement import Measurement
+from service.control.outlet import Outlet
+from service.control.setpoint import Setpoint
+from service.control.tags import complaint, make_tag, required_tag
+from service.modes import CLOSED, ActualMode, Mode
+from service.records import Event, LoopRecord
+from service.snapshot import BEFORE_FIRST_SCAN, Snapshot
+from service.tag import Tag
+
+log = logging.getLogger(__name__)
+
+UNCLAIMED = "the PLC keeps the output until an operator sets it, or the mode"
+
+
+class Loop:
+    """In a scan its outlet calls `sense`, `step` and, after a write, `wrote`; then the scan calls `publish`.
+
+    The commands (`set_*`, `reconfigure`) never wait, nor does a step, so each lands whole between steps.
+    """
+
+    def __init__(
+        self,
+        record: LoopRecord,
+        controller: Controller,
+        outlet: Outlet,
+        custody: Custody,
+        report: Callable[[Event], None],
+    ) -> None:
+        definition = record.definition
+        self._log = Logbook(record, report)
+        self.controller, self.outlet = controller, outlet
+        self.name, self.period, self.mode = record.name, definition.period, record.operation.mode
+        self.alarms = Alarms(self._log.tell)
+        self.pv = Measurement(required_tag(record, "pv"), definition.validation, self.alarms)
+        self.setpoint = Setpoint(
+            make_tag(record, "setpoint"), definition.setpoint_limits, self.period, self.alarms
+        )
+        self.handshake = Handshake(record)
+        self.feedforward = Auxiliary(record, "feedforward", Alarm.FEEDFORWARD_BAD, self.alarms)
+        self.schedule = Auxiliary(record, "schedule", Alarm.SCHEDULE_BAD, self.alarms)
+        self.snapshot = BEFORE_FIRST_SCAN
+        self.obstacle: Obstacle | None = None
+        self.parked: float | None = None  # its stand in a selector while in manual
+        self._custody = custody
+        self._live = False  # the link was sound in this scan
+        self._engaged: Mode | None = None
+        self._wanted: float | None = None
+        self._target: float | None = None  # the operator's output, or the compensated plant's input
+        self._unsent = False  # no write has yet carried the operator's last output
+        self._by_operator = False  # in manual, the output is imcd's to keep
+        self._refusal: str | None = None
+        self._fault: str | None = None
+        self._configure()
+        outlet.loops.append(self)
+
+    @property
+    def record(self) -> LoopRecord:
+        return self._log.record
+
+    @property
+    def tags(self) -> list[Tag]:
+        """Its own: the outlet may be shared."""
+        tags = self.pv.tag, self.setpoint.tag, self.handshake.remote, self.handshake.active
+        return [tag for tag in (*tags, self.feedforward.tag, self.schedule.tag) if tag is not None]
+
+    @property
+    def asked_setpoint(self) -> float | None:
+        """From the outer loop, the plant's HMI or the operator, whichever owns it."""
+        if self.mode is Mode.CASCADE:
+            return self.setpoint.working if self.setpoint.from_outer is None else self.setpoint.from_outer
+        return self.record.operation.setpoint if self.setpoint.tag is None else self.setpoint.from_tag
+
+    @property
+    def constrained(self) -> bool:
+        """Its last output was not the one that it wanted."""
+        return self.outlet.limited or (len(self.outlet.loops) > 1 and self.outlet.selected is not self)
+
+    def set_setpoint(self, value: float) -> None:
+        self._log.operate(setpoint=value)
+
+    def set_mode(self, mode: Mode, now: float, note: str | None = None) -> None:
+        if mode is not self.mode:
+            self._target = self.setpoint.from_outer = None
+            # Between auto and cascade only the set point's source changes.
+            seamless = {mode, self._engaged} == {Mode.AUTO, Mode.CASCADE}
+            self._engaged = mode if seamless else None
+            self.outlet.follows |= not seamless
+        self.mode, self._by_operator = mode, note is None
+        self._fault = self._refusal = None
+        if note is None:
+            self._custody.renew(now)
+        self._log.operate(mode=mode, note=note, held_since=None)
+
+    def set_output(self, value: float) -> None:
+        self._target, self._unsent, self._by_operator = value, True, True
+        self._log.operate(note=None)
+
+    def reconfigure(self, record: LoopRecord, controller: Controller) -> None:
+        """Take a new tuning, or new limits. The tags and the period stay."""
+        controller.inherit(self.controller)
+        self._log.record = replace(record, operation=self.record.operation)
+        self.controller, self._fault = controller, None
+        self._configure()
+
+    def sense(self, now: float, link: str | None) -> None:
+        """Take in the tags, and find what keeps the loop from its mode."""
+        self._live = link is None
+        self.pv.sample(now, link)
+        self.setpoint.sample()
+        flags = None if self.mode is Mode.SHADOW or link else self.handshake.obstacle()
+        problem = self.pv.problem or self._fault
+        if self.setpoint.from_tag is None and self.mode in (Mode.AUTO, Mode.SHADOW):
+            problem = problem or complaint("setpoint", self.setpoint.tag)
+        if flags is WITHHELD or not problem:
+            self.obstacle = flags or self.outlet.obstacle
+        else:
+            self.obstacle = Obstacle(Cause.FAULT, problem)
+
+    def step(self, now: float, missed: int) -> float | None:
+        """The output wanted, if it is to be written."""
+        if self.obstacle:
+            self._refusal = None
+        if why := self._custody.judge(now, self.obstacle or self._refused(), self.mode):
+            old, note = self.mode, f"{why}; check the plant, then set the mode"
+            self.set_mode(Mode.MANUAL, now, note)
+            self._log.tell("mode", note, old=old.value, new=Mode.MANUAL.value)
+        try:
+            self._track(missed)
+            pv = self.pv.value
+            self._wanted = None if self.obstacle or pv is None else self._decide(pv)
+        except Exception as error:
+            self._wanted = None
+            self._trip(error)
+        if self._wanted is None:
+            self._let_go(self.obstacle.text if self.obstacle else None)
+        self._claim()
+        return None if self.mode is Mode.SHADOW else self._wanted
+
+    def wrote(self, output: float, error: str | None) -> bool:
+        """Whether it will want to write in the next scan too."""
+        if self.mode is Mode.SHADOW:
+            return False
+        self._refusal = error
+        if error is not None:
+            self._let_go(error)
+        elif self._engaged is Mode.MANUAL and self._target == self._wanted:
+            self._unsent = False
+            if not self.outlet.limited or output in (self.limits.low, self.limits.high):
+                self._target = None
+        else:
+            self._unsent = False
+        return self._engaged is not None and (self._engaged is not Mode.MANUAL or self._target is not None)
+
+    def publish(self, now: float, wall: float) -> None:
+        obstacle, operation, outlet = self.obstacle or self._refused(), self.record.operation, self.outlet
+        actual = self._custody.conclude(now, obstacle, self.mode)
+        self._watch()
+        self.alarms.settle(now)
+        reason = obstacle.text if obstacle else self._refusal or operation.note or self.alarms.text
+        if actual is ActualMode.MANUAL and self.handshake.active and not self._by_operator:
+            actual, reason = ActualMode.SHED if operation.note else actual, reason or UNCLAIMED
+        if actual is ActualMode.SHED and obstacle and obstacle is not WITHHELD and not self.handshake.active:
+            reason = f"{reason}; with no active tag, imcd cannot tell the PLC to take over"
+        shows_wanted = self.mode is Mode.SHADOW or len(outlet.loops) > 1
+        self.snapshot = Snapshot(
+            wall,
+            actual,
+            reason,
+            self.pv.value,
+            outlet.applied if outlet.known else None,
+            self.pv.quality,
+            self.controller.block.disturbance if self.controller.warm else None,
+            self.setpoint.working if self._engaged and self.mode is not Mode.MANUAL else self.asked_setpoint,
+            self.alarms.names,
+            self._clamp(self._wanted) if shows_wanted and self._wanted is not None else None,
+            self.controller.region,
+            outlet.position,
+        )
+        if obstacle or self._log.interruption:
+            since = wall - (now - self._custody.last_good)
+            self._log.account(actual, obstacle, since, self._live, (*self.tags, *outlet.tags))
+
+    def _configure(self) -> None:
+        definition = self.record.definition
+        self.limits = definition.output
+        self.pv.configure(definition.validation)
+        self.setpoint.configure(definition.setpoint_limits)
+        usual = 0.0 if self.controller.runs_away else DEFAULT_MAX_HOLD
+        self._custody.max_hold = usual if definition.max_hold is None else definition.max_hold
+        self._custody.waits = definition.after_shed == "wait"
+
+    def _refused(self) -> Obstacle | None:
+        # In manual a refused write stops nothing, as none is due: it is only shown.
+        return (
+            Obstacle(Cause.FAULT, self._refusal) if self._refusal and self.mode is not Mode.MANUAL else None
+        )
+
+    def _track(self, missed: int) -> None:
+        """Tell the block what really happened, in every mode."""
+        controller, outlet, pv = self.controller, self.outlet, self.pv.value
+        disturbance = self.feedforward.sample(self._live)
+        if controller.schedule:
+            self._follow_schedule(controller.schedule.variable)
+        if outlet.surprised:
+            controller.warm = False
+        if outlet.overridden:
+            self._engaged = None
+        if missed:
+            controller.coast(missed, outlet.held, disturbance)
+        if controller.warm:
+            controller.observe(pv, outlet.applied, disturbance)
+        elif pv is not None and outlet.known and not self._fault:
+            controller.reset(pv, outlet.applied, disturbance)
+            self._engaged = None
+
+    def _follow_schedule(self, variable: str) -> None:
+        if variable == "tag":
+            value = self.schedule.sample(self._live)
+        else:
+            shown = self.snapshot
+            value = {"pv": self.pv.value, "setpoint": shown.working_setpoint, "output": shown.output}[
+                variable
+            ]
+        if value is not None and self.controller.follow_schedule(value):
+            self._log.tell("schedule", f"{variable} is {value:g}", region=self.controller.region)
+
+    def _decide(self, pv: float) -> float | None:
+        mode, controller = self.mode, self.controller
+        if self.record.operation.setpoint is None and self.setpoint.tag is None:
+            self._log.operate(setpoint=pv)
+            self._log.tell("setpoint", "the first good pv", old=None, new=pv)
+        entering, self._engaged = self._engaged is not mode, mode
+        if mode is Mode.MANUAL:
+            return self._target
+        if mode is Mode.COMPENSATORY:
+            start = controller.engage_compensatory() if entering else math.nan
+            if self._target is None:
+                self._target = start
+            wanted = controller.compensate(self._target)
+        else:
+            if entering:
+                self.setpoint.start(pv)
+                self.setpoint.from_outer = None
+            asked = self.asked_setpoint
+            setpoint = self.setpoint.advance(pv if asked is None else asked, quietly=mode is Mode.CASCADE)
+            wanted = controller.control(setpoint, entering)
+        if not math.isfinite(wanted):
+            raise ArithmeticError(f"the output came out as {wanted}")
+        return wanted
+
+    def _claim(self) -> None:
+        """Decide what the `active` tag should say."""
+        handshake = self.handshake
+        if handshake.active is None:
+            return
+        if self._custody.shed:
+            self._by_operator = False
+        if self.mode is Mode.SHADOW:
+            handshake.claim = False if handshake.ours else None
+        elif self._custody.shed or (self.mode is Mode.MANUAL and not self._by_operator):
+            handshake.claim = False
+        else:
+            handshake.claim = None if self.obstacle or self._refusal else True
+
+    def _watch(self) -> None:
+        if self._wanted is None or self.mode not in CLOSED:
+            return
+        rules, limits = self.record.definition.alarms, self.limits
+        if not limits.low <= self._wanted <= limits.high and self.outlet.selected in (None, self):
+            side = "low" if self._wanted < limits.low else "high"
+            self.alarms.note(Alarm.SATURATION, f"the output is at its {side} limit", rules.saturation_time)
+        pv, setpoint = self.pv.value, self.setpoint.working
+        if (
+            rules.deviation
+            and pv is not None
+            and setpoint is not None
+            and abs(pv - setpoint) > rules.deviation
+        ):
+            text = f"the pv is more than {rules.deviation:g} from the set point"
+            self.alarms.note(Alarm.DEVIATION, text, rules.deviation_time)
+
+    def _let_go(self, cause: str | None) -> None:
+        """Start afresh next time, and never repeat an old output."""
+        if cause and self._target is not None and (self._unsent or self.mode is Mode.MANUAL):
+            self._log.operate(note=(note := f"the output stopped short of {self._target:g}: {cause}"))
+            self._log.tell("output_dropped", note, value=self._target)
+        self._engaged = self._target = None
+
+    def _trip(self, error: Exception) -> None:
+        """Stop writing until someone sets the mode or retunes. Manual needs no block, so it goes on."""
+        self.controller.warm = False
+        if self.mode is Mode.MANUAL:
+            self._wanted, self._engaged = None if self.obstacle else self._target, Mode.MANUAL
+        elif self._fault is None:
+            self._fault = f"controller fault: {error}; set the mode or retune to resume"
+            self.obstacle = Obstacle(Cause.FAULT, self._fault)
+            log.error("%s: %s", self.name, self._fault, exc_info=not isinstance(error, ArithmeticError))
+
+    def _clamp(self, output: float) -> float:
+        return min(max(output, self.limits.low), self.limits.high)

@@ -1,0 +1,95 @@
+"""Where outputs go. An outlet steps its loops, takes their proposals, and knows what was really applied."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+from service.control.custody import Obstacle
+from service.modes import CLOSED, Mode
+from service.tag import Tag
+
+if TYPE_CHECKING:
+    from service.control.loop import Loop
+
+
+class Outlet(ABC):
+    """It has one loop, or several that share the output through a high or low select."""
+
+    tags: tuple[Tag, ...] = ()
+    depth = 0  # of the cascade below it; deeper outlets step first
+
+    def __init__(self) -> None:
+        self.loops: list[Loop] = []
+        self.obstacle: Obstacle | None = None
+        self.follows = True  # the output is not ours, or not known
+        self.known = False
+        self.applied = self.held = math.nan  # in the last period, and before it
+        self.surprised = False  # it changed out of sight, so the blocks' past is wrong
+        self.overridden = False  # someone else has moved it: start again from there
+        self.limited = False  # the last output was not the one wanted
+        self.position: float | None = None  # as read back from the actuator
+        self.selected: Loop | None = None
+        self._stride = math.inf  # the most that one output may differ from the last, besides the limits
+        self._unrounded = math.nan  # rate limits act on this, so that a coarse tag cannot stall a ramp
+
+    def step(self, now: float, link: str | None, missed: int) -> float | None:
+        """The raw value to write, if any. `link` says why the tags cannot be trusted."""
+        self.held, was_known = self.applied, self.known
+        self._sense(now, link)
+        self.surprised = self.known and not was_known and self.applied != self.held
+        if len(self.loops) == 1:
+            loop = self.loops[0]
+            loop.sense(now, link)
+            wanted = loop.step(now, missed)
+        else:
+            wanted = self._select(now, link, missed)
+        if wanted is None:
+            self.follows, self.limited = True, False
+            return None
+        output = min(max(wanted, self._unrounded - self._stride), self._unrounded + self._stride)
+        for loop in self.loops:
+            if loop.mode is not Mode.SHADOW:
+                output = loop.limits.apply(output, self._unrounded, loop.period)
+        self._unrounded, self.limited = output, output != wanted
+        return self._deliver(output)
+
+    def confirm(self, error: str | None) -> None:
+        """The output was taken, or else why not."""
+        drives = [loop.wrote(self._unrounded, error) for loop in self.loops]
+        self.follows = error is not None or not any(drives)
+
+    def _select(self, now: float, link: str | None, missed: int) -> float | None:
+        for loop in self.loops:
+            loop.sense(now, link)
+        members = [loop for loop in self.loops if loop.mode is not Mode.SHADOW]
+        # One may be the others' protection, so none goes on without it.
+        stuck = next((loop for loop in members if loop.obstacle), None)
+        if stuck and stuck.obstacle and not self.obstacle:
+            cause, text = stuck.obstacle
+            for loop in members:
+                loop.obstacle = loop.obstacle or Obstacle(
+                    cause, f"{stuck.name} shares the output, and {text}"
+                )
+        wanted = {loop: loop.step(now, missed) for loop in self.loops}
+        offers = {loop: offer for loop, offer in wanted.items() if offer is not None}
+        closed = any(loop.mode in CLOSED for loop in members)
+        for loop in members:
+            # Beside a loop in auto, one in manual stands for the output at which it was left.
+            if loop in offers or not closed or loop.mode in CLOSED or loop.parked is None:
+                loop.parked = offers.get(loop, self.applied) if self.known else None
+            if closed and loop.mode is Mode.MANUAL and loop.parked is not None:
+                offers[loop] = loop.parked
+        self.selected = None
+        if not offers or any(loop.obstacle for loop in members):
+            return None
+        pick = max if members[0].record.definition.select == "high" else min
+        self.selected = pick(offers, key=offers.__getitem__)
+        return offers[self.selected]
+
+    @abstractmethod
+    def _sense(self, now: float, link: str | None) -> None:
+        """Set `obstacle`, `known`, `applied` and `overridden`."""
+
+    @abstractmethod
+    def _deliver(self, output: float) -> float | None:
+        """The raw value for the scan to write, or None if the outlet has dealt with it."""

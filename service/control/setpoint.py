@@ -1,0 +1,49 @@
+"""From the set point that is asked for to the one that the block works to."""
+
+import math
+
+from service.control.alarms import Alarm, Alarms
+from service.loop_config import SetpointLimits
+from service.tag import Quality, Tag
+
+
+class Setpoint:
+    def __init__(self, tag: Tag | None, limits: SetpointLimits, period: float, alarms: Alarms) -> None:
+        self.tag = tag
+        self.from_tag: float | None = None  # its last good value
+        self.from_outer: float | None = None
+        self.working: float | None = None
+        self._period = period
+        self._alarms = alarms
+        self.configure(limits)
+
+    def configure(self, limits: SetpointLimits) -> None:
+        self._low, self._high = limits.bounds
+        self._up = (limits.rate_up or math.inf) * self._period
+        self._down = (limits.rate_down or math.inf) * self._period
+        self._ramped = bool(limits.rate_up or limits.rate_down)
+
+    def sample(self) -> None:
+        if (tag := self.tag) is None:
+            return
+        if tag.problem is None:
+            self.from_tag = tag.value
+        elif tag.quality is not Quality.STALE:
+            self._alarms.note(Alarm.SETPOINT_BAD, f"setpoint {tag.address} {tag.problem}")
+
+    def start(self, pv: float) -> None:
+        """On entering control: a ramp starts at the pv."""
+        self.working = min(max(pv, self._low), self._high) if self._ramped else None
+
+    def advance(self, asked: float, *, quietly: bool = False) -> float:
+        """One period toward `asked`. An outer loop's moves are limited `quietly`, with no alarm."""
+        value = allowed = min(max(asked, self._low), self._high)
+        if self._ramped and self.working is not None:
+            value = min(max(allowed, self.working - self._down), self.working + self._up)
+        if value != asked and not quietly:
+            if allowed != asked:
+                self._alarms.note(Alarm.SETPOINT_LIMIT, f"the set point is limited to {allowed:g}")
+            if value != allowed:
+                self._alarms.note(Alarm.SETPOINT_RAMP, f"the set point is ramping to {allowed:g}")
+        self.working = value
+        return value

@@ -1,0 +1,1 @@
+"""Past samples of every loop."""

@@ -1,0 +1,70 @@
+"""A connection's two heartbeats: imcd's, which the PLC watches, and the PLC's, which imcd watches."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+
+from service.connection_config import ConnectionConfig
+from service.opcua.channel import Channel
+from service.tag import Tag
+
+# What the smallest usual counter, an INT, can hold.
+WRAP = 32767
+
+
+class Pulse:
+    def __init__(
+        self, name: str, config: ConnectionConfig, channel: Channel, scanning: Callable[[], bool]
+    ) -> None:
+        self.lapses = 0  # pauses in our heartbeat, in which the PLC may have taken the loops
+        self._name, self._config, self._channel, self._scanning = name, config, channel, scanning
+        self._ours = Tag(config.heartbeat, written=True, flag=True) if config.heartbeat else None
+        self._theirs = Tag(config.plc_heartbeat, flag=True) if config.plc_heartbeat else None
+        self._refusal: str | None = None
+        self._seen = math.nan
+        self._changed_at = self._beat_at = -math.inf
+        channel.add(tag for tag in (self._ours, self._theirs) if tag is not None)
+
+    def problem(self, now: float) -> str | None:
+        """Why the connection's loops must not run."""
+        if link := self._channel.problem(now):
+            self._seen = math.nan
+            return link
+        ours, theirs, cause = self._ours, self._theirs, self._refusal
+        if ours is not None and ours.problem:
+            cause = f"heartbeat {ours.address} {ours.problem}"
+        if theirs is not None and theirs.problem:
+            cause, self._seen = f"plc_heartbeat {theirs.address} {theirs.problem}", math.nan
+        elif theirs is not None:
+            # A stopped CPU serves its last values, so after each connect only a change proves it alive.
+            if theirs.value != self._seen:
+                self._changed_at = -math.inf if math.isnan(self._seen) else now
+                self._seen = theirs.value
+            if now - self._changed_at > self._config.plc_heartbeat_timeout:
+                cause = f"the PLC has stopped: plc_heartbeat {theirs.address} stands still"
+        return cause and f"connection {self._name}: {cause}"
+
+    def check_lapse(self, now: float) -> int:
+        if self._ours is not None and now - self._beat_at > 3 * self._config.heartbeat_period:
+            self.lapses += 1
+        return self.lapses
+
+    async def run(self) -> None:
+        while True:
+            started = time.monotonic()
+            self.problem(started)
+            if self._ours is not None:
+                await self._beat(self._ours)
+            await asyncio.sleep(started + self._config.heartbeat_period - time.monotonic())
+
+    async def _beat(self, tag: Tag) -> None:
+        if tag.problem:
+            await self._channel.read([tag])
+        if tag.problem or self._channel.problem(time.monotonic()) or not self._scanning():
+            return
+        count = (math.floor(tag.value) + 1) % (int(min(tag.number_type.high, WRAP)) + 1)
+        (self._refusal,) = await self._channel.write([(tag, count)])
+        if self._refusal is None:
+            self.check_lapse(now := time.monotonic())
+            tag.value, self._beat_at = count, now
