@@ -41,7 +41,8 @@ def delay_margins(sweep: Sweep, plant: LinearModel, period: float) -> tuple[floa
 
     def stable(periods: float) -> bool:
         below, share = divmod(periods * _LATTICE, 1)
-        if jumps or not share:
+        # Interpolation errs by a few thousandths of a period, which a small margin cannot spare.
+        if jumps or not share or abs(periods - present) < 1:
             return never_winds(closed(periods))
         return never_winds((1 - share) * closed(below / _LATTICE) + share * closed((below + 1) / _LATTICE))
 

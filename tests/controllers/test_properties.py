@@ -123,10 +123,12 @@ def grows(case, plant):
     """Whether a pulse of load grows, by running the loop for long enough to tell."""
     loop = case.loop(plant=plant)
     loop.run(case.period, load=1 / case.gain)
-    swings = []
-    for _ in range(min(60, max(8, round(3000 * case.period / case.time)))):
+    # A mode that the pulse hardly stirs shows late, so cheap runs go on for longer.
+    swings, windows = [], max(8, round(3000 * case.period / case.time))
+    gone = 1e-4 if windows > 100 else 0.03
+    for _ in range(windows):
         swings.append(abs(loop.run(3 * case.time, load=0).pv).max())
-        if len(swings) > 2 and not 0.03 * max(swings) < swings[-1] < 5 * max(swings[:2]):
+        if len(swings) > 2 and not gone * max(swings) < swings[-1] < 5 * max(swings[:2]):
             break
     return swings[-1] > swings[len(swings) // 2 - 1]
 
