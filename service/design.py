@@ -46,7 +46,7 @@ async def predict(
         definition.period,
         plant=plant,
         limits=limits,
-        pv=operating_pv(loop) or 0.0,
+        pv=operating_pv(loop),
         output=min(max(output, limits.low), limits.high),
         setpoint_step=setpoint_step,
         load_step=load_step,
