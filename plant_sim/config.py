@@ -1,13 +1,13 @@
 """The simulator's configuration. Times are seconds."""
 
 import re
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from controllers.models import Model
-from controllers.spec import Integer, InvalidInput, NonNegative, Number, Problem, Spec
+from controllers.spec import Flag, Integer, InvalidInput, NonNegative, Number, Positive, Problem, Spec
 from plant_sim.plant import Plant
 
 FLOAT_MAX = 3.4028234663852886e38
@@ -23,6 +23,16 @@ def _fits_float(value: float) -> float:
     return value
 
 
+def _usable_in_node_ids(namespace: str) -> str:
+    if not re.fullmatch(r"[^;\s]+", namespace):
+        raise ValueError("must be a URI without spaces or semicolons, such as urn:plant")
+    if namespace in ("http://opcfoundation.org/UA/", APPLICATION_URI):
+        raise ValueError("is taken by the server's own nodes")
+    return namespace
+
+
+Namespace = Annotated[str, AfterValidator(_usable_in_node_ids)]
+Limit = Annotated[Integer, Field(ge=1, lt=2**32)]
 TagValue = Annotated[Number, AfterValidator(_fits_float)]
 # An event loop keeps time to about a millisecond.
 Period = Annotated[Number, Field(ge=0.001)]
@@ -30,9 +40,17 @@ Period = Annotated[Number, Field(ge=0.001)]
 
 class ServerConfig(Spec):
     url: str = "opc.tcp://127.0.0.1:4840"
-    namespace: str = "urn:plant"
+    namespace: Namespace = "urn:plant"
+    namespaces_before: Annotated[tuple[Namespace, ...], Field(max_length=16)] = ()
     period: Period = 0.02
     record: str | None = None
+    watchdog: Positive = 1.0
+    strict_writes: Flag = False
+    max_read: Limit | None = None
+    max_write: Limit | None = None
+    max_monitored_per_call: Limit | None = None
+    max_monitored_items: Limit | None = None
+    publish_limits: Flag = True
 
     @field_validator("url")
     @classmethod
@@ -47,14 +65,11 @@ class ServerConfig(Spec):
             raise ValueError("must be opc.tcp://HOST:PORT, with a port from 0 to 65535")
         return url
 
-    @field_validator("namespace")
-    @classmethod
-    def _usable_in_node_ids(cls, namespace: str) -> str:
-        if not re.fullmatch(r"[^;\s]+", namespace):
-            raise ValueError("must be a URI without spaces or semicolons, such as urn:plant")
-        if namespace in ("http://opcfoundation.org/UA/", APPLICATION_URI):
-            raise ValueError("is taken by the server's own nodes")
-        return namespace
+    @model_validator(mode="after")
+    def _distinct_namespaces(self) -> Self:
+        if len({self.namespace, *self.namespaces_before}) <= len(self.namespaces_before):
+            raise InvalidInput("namespaces_before", "must differ from each other and from namespace")
+        return self
 
     @field_validator("record")
     @classmethod
@@ -64,6 +79,31 @@ class ServerConfig(Spec):
         return record
 
 
+class PlcConfig(Spec):
+    fallback: Literal["pid", "safe", "hold"]
+    kc: TagValue | None = None
+    ti: Period | None = None
+    td: Annotated[NonNegative, AfterValidator(_fits_float)] = 0.0
+    low: TagValue = 0.0
+    high: TagValue = 100.0
+    safe_output: TagValue | None = None
+    track_pv: Flag = False
+
+    @model_validator(mode="after")
+    def _suits_the_fallback(self) -> Self:
+        for fallback, keys in {"pid": ("kc", "ti", "td", "low", "high"), "safe": ("safe_output",)}.items():
+            if fallback == self.fallback and getattr(self, keys[0]) is None:
+                raise InvalidInput(keys[0], f'is required with fallback = "{fallback}"')
+            for key in keys:
+                if fallback != self.fallback and getattr(self, key) != PlcConfig.model_fields[key].default:
+                    raise InvalidInput(key, f'goes only with fallback = "{fallback}"')
+        if self.kc == 0:
+            raise InvalidInput("kc", "must not be zero")
+        if self.low >= self.high:
+            raise InvalidInput("high", "must be above low")
+        return self
+
+
 class PlantConfig(Spec):
     model: Model
     initial_pv: TagValue | None = None
@@ -71,10 +111,16 @@ class PlantConfig(Spec):
     noise: Annotated[NonNegative, AfterValidator(_fits_float)] = 0.0
     seed: Annotated[Integer, Field(ge=0)] | None = None
     period: Period | None = None
+    plc: PlcConfig | None = None
+    faults: Flag = False
 
     @model_validator(mode="after")
     def _can_be_simulated(self) -> Self:
         Plant(self.model, self.initial_pv, self.initial_output)
+        if (plc := self.plc) and plc.fallback == "pid" and not plc.low <= self.initial_output <= plc.high:
+            raise InvalidInput(
+                "initial_output", f"must lie within plc.low and plc.high, {plc.low:g} to {plc.high:g}"
+            )
         return self
 
 

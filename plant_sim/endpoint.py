@@ -4,17 +4,36 @@ import asyncio
 import logging
 import os
 import socket
+from dataclasses import replace
 from pathlib import Path
 
 from asyncua import ua
+from asyncua.crypto.permission_rules import User
 from asyncua.server.internal_server import InternalServer
 from asyncua.server.server import Server
+from asyncua.ua.object_ids import ObjectIds
 
-from plant_sim.config import APPLICATION_URI
+from plant_sim.config import APPLICATION_URI, ServerConfig
 from plant_sim.nodes import add_standard_nodes
+from plant_sim.session import Session
+
+_LIMIT_NODES = {
+    "max_read": ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    "max_write": ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+    "max_monitored_per_call": ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall,
+    "max_monitored_items": ObjectIds.Server_ServerCapabilities_MaxMonitoredItems,
+}
 
 
 class _Core(InternalServer):
+    def __init__(self, config: ServerConfig, missing: set[ua.NodeId]) -> None:
+        super().__init__()
+        self._config, self._missing = config, missing
+
+    def create_session(self, name: str, user: User | None = None, external: bool = False) -> Session:
+        services = self, self.aspace, self.subscription_service
+        return Session(self._config, self._missing, *services, name, user or User(), external)
+
     async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
         await asyncio.to_thread(add_standard_nodes, self.node_mgt_service)
 
@@ -33,9 +52,12 @@ class _Core(InternalServer):
 class Endpoint(Server):
     """Serves anonymous clients, without encryption, on one address."""
 
-    def __init__(self, url: str) -> None:
-        super().__init__(_Core())
-        self.set_endpoint(url)
+    def __init__(self, config: ServerConfig) -> None:
+        self.missing: set[ua.NodeId] = set()
+        """Nodes that clients cannot find for now. Their monitored items live on."""
+        super().__init__(_Core(config, self.missing))
+        self._config = config
+        self.set_endpoint(config.url)
         self.set_server_name("imcd simulator")
         self.manufacturer_name, self.product_uri = "imcd", APPLICATION_URI
         self.application_type = ua.ApplicationType.Server
@@ -47,6 +69,22 @@ class Endpoint(Server):
     async def prepare(self) -> None:
         await self.init()
         await self.set_application_uri(APPLICATION_URI)
+        for key, node in _LIMIT_NODES.items():
+            if (limit := getattr(self._config, key)) is not None:
+                shown = limit if self._config.publish_limits else 0
+                await self.get_node(node).write_value(shown, ua.VariantType.UInt32)
+
+    def set_missing(self, node: ua.NodeId, *, missing: bool) -> None:
+        (self.missing.add if missing else self.missing.discard)(node)
+
+    async def show_state(self, state: ua.ServerState) -> None:
+        status = self.iserver.server_status_node
+        await status.write_value(replace(await status.read_value(), State=state))
+        await self.get_node(ObjectIds.Server_ServerStatus_State).write_value(state, ua.VariantType.Int32)
+
+    async def drop_subscriptions(self) -> None:
+        service = self.iserver.subscription_service
+        await service.delete_subscriptions(list(service.subscriptions))
 
     async def listen(self) -> str:
         """Start serving, and return the URL with the real port."""

@@ -15,7 +15,6 @@ _ORGANIZES = ua.NodeId(ua.Int32(ObjectIds.Organizes))
 _HAS_COMPONENT = ua.NodeId(ua.Int32(ObjectIds.HasComponent))
 _OBJECT_TYPE = ua.NodeId(ua.Int32(ObjectIds.BaseObjectType))
 _VARIABLE_TYPE = ua.NodeId(ua.Int32(ObjectIds.BaseDataVariableType))
-_FLOAT = ua.NodeId(ua.Int32(ObjectIds.Float))
 
 
 @contextmanager
@@ -78,9 +77,9 @@ class PlantNodes:
     def __init__(self, space: AddressSpace, namespace: int) -> None:
         self._space, self._service, self._namespace = space, NodeManagementService(space), namespace
 
-    def add_object(self, name: str) -> ua.NodeId:
+    def add_object(self, identifier: str, name: str) -> ua.NodeId:
         attributes = ua.ObjectAttributes(DisplayName=ua.LocalizedText(name))
-        item = self._item(name, name, ua.NodeClass.Object, _OBJECT_TYPE)
+        item = self._item(identifier, name, ua.NodeClass.Object, _OBJECT_TYPE)
         item.NodeAttributes = attributes
         # Given a parent, asyncua compares the new node with each sibling, which takes minutes for
         # thousands of plants. The names are unique already, so the node is linked here.
@@ -99,14 +98,16 @@ class PlantNodes:
         self._space[_OBJECTS].references.append(down)
         return cast(ua.NodeId, item.RequestedNewNodeId)
 
-    def add_tag(self, parent: ua.NodeId, tag: str, value: float, *, writable: bool) -> ua.NodeId:
+    def add_tag(
+        self, parent: ua.NodeId, prefix: str, tag: str, value: ua.Variant, *, writable: bool
+    ) -> ua.NodeId:
         access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
-        item = self._item(f"{parent.Identifier!s}.{tag}", tag, ua.NodeClass.Variable, _VARIABLE_TYPE)
+        item = self._item(prefix + tag, tag, ua.NodeClass.Variable, _VARIABLE_TYPE)
         item.ParentNodeId, item.ReferenceTypeId = parent, _HAS_COMPONENT
         item.NodeAttributes = ua.VariableAttributes(
             DisplayName=ua.LocalizedText(tag),
-            Value=ua.Variant(value, ua.VariantType.Float),
-            DataType=_FLOAT,
+            Value=value,
+            DataType=ua.NodeId(ua.Int32(value.VariantType.value)),
             ValueRank=ua.ValueRank.Scalar,
             AccessLevel=access,
             UserAccessLevel=access,

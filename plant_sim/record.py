@@ -1,4 +1,4 @@
-"""The plant's side of the story: a CSV file with a row for each write by a client."""
+"""The plant's side of the story: a CSV file of the clients' writes and the PLC's acts."""
 
 import csv
 from collections.abc import Iterable

@@ -3,7 +3,9 @@
 import asyncio
 import time
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import NoReturn, Self
 
 from plant_sim.config import SimConfig
@@ -15,6 +17,8 @@ from plant_sim.tags import Tags
 
 # Plants updated in one go. Between slices the server takes requests, so that a write never waits long.
 _SLICE = 100
+# How often PlcAlive advances.
+_COUNT_PERIOD = 0.05
 
 
 class PlantServer:
@@ -41,20 +45,18 @@ class PlantServer:
             if settings.record is not None:
                 self._record = Record(settings.record)
                 cleanup.callback(self._record.close)
-            endpoint = Endpoint(settings.url)
+            endpoint = Endpoint(settings)
             cleanup.push_async_callback(endpoint.close)
             with collector_paused():
                 await endpoint.prepare()
-                namespace = await endpoint.register_namespace(settings.namespace)
-                endpoint.iserver.attribute_service = tags = Tags(
-                    endpoint.iserver.aspace, namespace, self._note
-                )
+                uris = *settings.namespaces_before, settings.namespace
+                namespaces = [await endpoint.register_namespace(uri) for uri in uris]
+                endpoint.iserver.attribute_service = tags = Tags(endpoint, settings, namespaces, self._note)
                 groups = await self._add_plants(tags)
             self.url = await endpoint.listen()
-            for period, plants in groups.items():
-                task = asyncio.create_task(
-                    self._simulate(tags, plants, period), name=f"plants every {period} s"
-                )
+            jobs = [(period, partial(_update, tags, plants)) for period, plants in groups.items()]
+            for period, job in [*jobs, (_COUNT_PERIOD, tags.count)]:
+                task = asyncio.create_task(self._repeat(job, period), name=f"simulator every {period} s")
                 cleanup.push_async_callback(_end, task)
             self._cleanup = cleanup.pop_all()
         return self
@@ -72,21 +74,18 @@ class PlantServer:
         groups = defaultdict(list)
         for name, config in self._config.plants.items():
             plant = LivePlant(name, config, time.monotonic())
-            tags.add(plant)
+            tags.add(plant, config)
             groups[config.period or self._config.server.period].append(plant)
             await asyncio.sleep(0)
         return groups
 
-    async def _simulate(self, tags: Tags, plants: list[LivePlant], period: float) -> None:
+    async def _repeat(self, job: Callable[[], Awaitable[None]], period: float) -> None:
         start = time.monotonic()
         try:
             while True:
                 # Missed ticks are skipped. The plants lose no time by it: they follow the clock.
                 await asyncio.sleep(period - (time.monotonic() - start) % period)
-                for first in range(0, len(plants), _SLICE):
-                    if first:
-                        await asyncio.sleep(0)
-                    await tags.update(plants[first : first + _SLICE])
+                await job()
         except Exception as error:
             self._fail(error)
 
@@ -100,6 +99,13 @@ class PlantServer:
     def _fail(self, error: Exception) -> None:
         self._failure = self._failure or error
         self._failed.set()
+
+
+async def _update(tags: Tags, plants: list[LivePlant]) -> None:
+    for first in range(0, len(plants), _SLICE):
+        if first:
+            await asyncio.sleep(0)
+        await tags.update(plants[first : first + _SLICE])
 
 
 async def _end(task: asyncio.Task[None]) -> None:

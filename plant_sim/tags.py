@@ -1,84 +1,200 @@
-"""The tags of all plants: what a client's write does, and how a pv reaches the clients."""
+"""The tags of all plants: what a client's write does, and how values reach the clients."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from datetime import UTC
 
 from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
-from asyncua.server.address_space import AddressSpace, AttributeService
+from asyncua.server.address_space import AttributeService
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.status_codes import StatusCodes
 
-from plant_sim.live import LivePlant
+from plant_sim.config import PlantConfig, ServerConfig
+from plant_sim.endpoint import Endpoint
+from plant_sim.live import LivePlant, as_float
 from plant_sim.nodes import PlantNodes
+from plant_sim.plc import Cpu
 from plant_sim.record import Row
+from plant_sim.station import Station
+from plant_sim.writes import READ_ONLY, VARIANT_TYPES, judge
 
 _SERVER_ITSELF = User(role=UserRole.Admin)
+_SERVER_TAGS: dict[str, float] = {
+    "Heartbeat": 0,
+    "PlcAlive": 0,
+    "FAULT.CPU_STOP": False,
+    "FAULT.DROP_SUBSCRIPTIONS": False,
+    "FAULT.STATE": 0,
+}
+_QUALITIES = StatusCodes.Good, StatusCodes.UncertainSensorNotAccurate, StatusCodes.BadSensorFailure
+
+
+@dataclass(slots=True)
+class _Tag:
+    node: ua.NodeId
+    name: str
+    plant: LivePlant | None  # None: the server's own
+    value: float
+    status: int = StatusCodes.Good
+    decoy: bool = False
 
 
 class Tags(AttributeService):
     """Takes the place of asyncua's Write service, so that a write acts at once and not at the next tick."""
 
-    def __init__(self, space: AddressSpace, namespace: int, on_writes: Callable[[list[Row]], None]) -> None:
-        super().__init__(space)
-        self._space, self._nodes, self._on_writes = space, PlantNodes(space, namespace), on_writes
-        self._tags: dict[ua.NodeId, tuple[LivePlant, str]] = {}
-        self._pv_nodes: dict[LivePlant, ua.NodeId] = {}
-        self._shown: dict[LivePlant, float] = {}
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        config: ServerConfig,
+        namespaces: list[int],
+        record: Callable[[list[Row]], None],
+    ) -> None:
+        """The last of `namespaces` gets the real tags, and the others get decoys."""
+        super().__init__(endpoint.iserver.aspace)
+        self._endpoint, self._space, self._record = endpoint, endpoint.iserver.aspace, record
+        self._namespaces = [PlantNodes(self._space, index) for index in namespaces]
+        self._strict, self._cpu = config.strict_writes, Cpu(config.watchdog)
+        self._tags: dict[ua.NodeId, _Tag] = {}
+        self._pvs: dict[LivePlant, _Tag] = {}
+        self._stations: dict[LivePlant, tuple[Station, list[_Tag]]] = {}
+        self._written_in_stop: dict[LivePlant, float] = {}
+        self._rows: list[Row] = []
+        self._own = {tag.name: tag for tag in self._add_tags(None, _SERVER_TAGS)}
 
-    def add(self, plant: LivePlant) -> None:
-        parent = self._nodes.add_object(plant.name)
-        self._shown[plant] = plant.measure(time.monotonic())
-        for tag, value in {"PV": self._shown[plant], **plant.inputs}.items():
-            node = self._nodes.add_tag(parent, tag, value, writable=tag in plant.inputs)
-            self._tags[node] = plant, tag
-            if tag == "PV":
-                self._pv_nodes[plant] = node
+    def add(self, plant: LivePlant, config: PlantConfig) -> None:
+        now = time.monotonic()
+        if config.plc is None and not config.faults:
+            self._pvs[plant] = self._add_tags(plant, {"PV": plant.measure(now), **plant.inputs})[0]
+        else:
+            station = Station(plant, config, self._cpu, self._rows.append, now)
+            self._stations[plant] = station, self._add_tags(plant, station.values)
+
+    def _add_tags(self, plant: LivePlant | None, values: dict[str, float]) -> list[_Tag]:
+        for nodes in self._namespaces:
+            # No plant's name has a dot, so these objects' ids meet no other.
+            if plant is None:
+                parent, prefix = nodes.add_object(".PLC", "PLC"), ""
+            else:
+                identifier = f".{plant.name}." if plant.name in _SERVER_TAGS else plant.name
+                parent, prefix = nodes.add_object(identifier, plant.name), f"{plant.name}."
+            tags = []
+            for name, value in values.items():
+                node = nodes.add_tag(parent, prefix, name, _variant(value), writable=name not in READ_ONLY)
+                self._tags[node] = _Tag(node, name, plant, value, decoy=nodes is not self._namespaces[-1])
+                tags.append(self._tags[node])
+        return tags
 
     async def update(self, plants: Iterable[LivePlant]) -> None:
-        """Show a new reading of each plant's pv."""
+        """Run the PLC's cycle for each plant, and show a new reading of its pv."""
         now, stamp = time.monotonic(), ua.DateTime.now(UTC)
         for plant in plants:
-            if (pv := plant.measure(now)) != self._shown[plant]:
-                self._shown[plant] = pv
-                await self._show(self._pv_nodes[plant], pv, stamp)
+            if (tag := self._pvs.get(plant)) is None:
+                self._stations[plant][0].cycle(now)
+                await self._show_station(plant, stamp)
+            elif (pv := plant.measure(now)) != tag.value and not self._cpu.stopped:
+                await self._show(tag, pv, stamp)
+        self._flush()
+
+    async def count(self) -> None:
+        if not self._cpu.stopped:
+            tag = self._own["PlcAlive"]
+            await self._show(tag, (tag.value + 1) % 32768, ua.DateTime.now(UTC))
 
     async def write(self, params: ua.WriteParameters, user: User = _SERVER_ITSELF) -> list[ua.StatusCode]:
         # The writes of one request share one moment, as they share one cycle of a PLC.
         now, stamp = time.monotonic(), ua.DateTime.now(UTC)
-        results, rows = [], []
+        results = []
+        touched: dict[LivePlant, Station] = {}
         for write in params.NodesToWrite:
-            if write.NodeId not in self._space:
+            tag = self._tags.get(write.NodeId)
+            if (tag is None and write.NodeId not in self._space) or write.NodeId in self._endpoint.missing:
                 results.append(ua.StatusCode(ua.UInt32(StatusCodes.BadNodeIdUnknown)))
-            elif write.NodeId not in self._tags or write.AttributeId != AttributeIds.Value:
+            elif tag is None or write.AttributeId != AttributeIds.Value:
                 results += await super().write(ua.WriteParameters([write]), user)
             else:
-                plant, tag = self._tags[write.NodeId]
-                pv, value = plant.true_pv(now), None
-                status = _judge(write) if tag in plant.inputs else StatusCodes.BadNotWritable
-                if status == StatusCodes.Good:
-                    value = write.Value.Value.Value
-                    plant.write(tag, value, now)
-                    await self._show(write.NodeId, value, stamp)
-                results.append(ua.StatusCode(ua.UInt32(status)))
-                rows.append(Row(now, plant.name, tag, value, pv))
-        if rows:
-            self._on_writes(rows)
+                station = None
+                if tag.plant in self._stations and tag.plant is not None and not tag.decoy:
+                    station = touched[tag.plant] = self._stations[tag.plant][0]
+                results.append(ua.StatusCode(ua.UInt32(await self._take(write, tag, station, now, stamp))))
+        for plant, station in touched.items():
+            station.settle(now)
+            await self._show_station(plant, stamp)
+        self._flush()
         return results
 
-    async def _show(self, node: ua.NodeId, value: float, stamp: ua.DateTime) -> None:
-        data = ua.DataValue(
-            ua.Variant(value, ua.VariantType.Float), SourceTimestamp=stamp, ServerTimestamp=stamp
-        )
-        await self._space.write_attribute_value(node, AttributeIds.Value, data)
+    async def _take(
+        self, write: ua.WriteValue, tag: _Tag, station: Station | None, now: float, stamp: ua.DateTime
+    ) -> int:
+        plant, kind = tag.plant, type(tag.value)
+        name, pv = (plant.name, plant.true_pv(now)) if plant else ("", math.nan)
+        if tag.decoy:
+            name = f"decoy:{name}"
+        status = judge(write, tag.name, kind, strict=self._strict)
+        if station and tag.name == "OUT" and station.fault("REFUSE"):
+            status = StatusCodes.BadNotWritable
+        if status != StatusCodes.Good:
+            self._rows.append(Row(now, name, tag.name, None, pv))
+            return status
+        value = kind(write.Value.Value.Value)
+        if kind is float and tag.name.startswith("FAULT."):
+            value = as_float(value)
+        self._rows.append(Row(now, name, tag.name, float(value), pv))
+        if station:
+            station.write(tag.name, value, now)
+        elif plant and not tag.decoy:
+            if self._cpu.stopped and tag.name == "OUT":
+                self._written_in_stop[plant] = value
+            else:
+                plant.write(tag.name, value, now)
+        await self._show(tag, value, stamp)
+        if plant is None and not tag.decoy:
+            await self._obey(tag, now, stamp)
+        return status
+
+    async def _obey(self, tag: _Tag, now: float, stamp: ua.DateTime) -> None:
+        match tag.name:
+            case "Heartbeat":
+                self._cpu.hear(int(tag.value), now)
+            case "FAULT.CPU_STOP":
+                self._cpu.stopped = bool(tag.value)
+                while self._written_in_stop and not self._cpu.stopped:
+                    plant, output = self._written_in_stop.popitem()
+                    plant.write("OUT", output, now)
+            case "FAULT.STATE":
+                await self._endpoint.show_state(ua.ServerState(int(tag.value)))
+            case "FAULT.DROP_SUBSCRIPTIONS" if tag.value:
+                await self._endpoint.drop_subscriptions()
+                await self._show(tag, False, stamp)
+
+    async def _show_station(self, plant: LivePlant, stamp: ua.DateTime) -> None:
+        station, tags = self._stations[plant]
+        for tag in tags:
+            value, status = station.values[tag.name], StatusCodes.Good
+            if tag.name == "PV":
+                missing = bool(station.fault("MISSING"))
+                self._endpoint.set_missing(tag.node, missing=missing)
+                status = (
+                    StatusCodes.BadNodeIdUnknown if missing else _QUALITIES[int(station.fault("QUALITY"))]
+                )
+            # By identity too, since NaN is not equal to itself.
+            if status != tag.status or (value != tag.value and value is not tag.value):
+                tag.status = status
+                await self._show(tag, value, stamp)
+
+    async def _show(self, tag: _Tag, value: float, stamp: ua.DateTime) -> None:
+        tag.value = value
+        status = ua.StatusCode(ua.UInt32(tag.status))
+        data = ua.DataValue(_variant(value), status, SourceTimestamp=stamp, ServerTimestamp=stamp)
+        await self._space.write_attribute_value(tag.node, AttributeIds.Value, data)
+
+    def _flush(self) -> None:
+        if self._rows:
+            self._record(self._rows)
+            self._rows.clear()
 
 
-def _judge(write: ua.WriteValue) -> int:
-    """The status of a write to an input. asyncua would take an array, and null the tag on a bad status."""
-    variant, status = write.Value.Value, write.Value.StatusCode
-    if write.IndexRange or (status is not None and not status.is_good()):
-        return StatusCodes.BadWriteNotSupported
-    if variant is None or variant.VariantType != ua.VariantType.Float or not isinstance(variant.Value, float):
-        return StatusCodes.BadTypeMismatch
-    return StatusCodes.Good
+def _variant(value: float) -> ua.Variant:
+    return ua.Variant(value, VARIANT_TYPES[type(value)])

@@ -1,0 +1,66 @@
+"""A client's session, with the limits of a small PLC and with nodes that can be missing."""
+
+from dataclasses import replace
+from typing import Any
+
+from asyncua import ua
+from asyncua.common.utils import ServiceError
+from asyncua.server.internal_session import InternalSession
+from asyncua.ua.status_codes import StatusCodes
+
+from plant_sim.config import ServerConfig
+
+
+class Session(InternalSession):
+    def __init__(self, config: ServerConfig, missing: set[ua.NodeId], *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._config, self._missing = config, missing
+
+    async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        _limit(len(params.NodesToRead), self._config.max_read)
+        results = await super().read(params)
+        if self._missing:
+            for place, item in enumerate(params.NodesToRead):
+                if item.NodeId in self._missing:
+                    results[place] = ua.DataValue(StatusCode=_status(StatusCodes.BadNodeIdUnknown))
+        return results
+
+    async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
+        _limit(len(params.NodesToWrite), self._config.max_write)
+        return await super().write(params)
+
+    async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
+        results = await super().browse(params)
+        for result in results:
+            result.References = [link for link in result.References if link.NodeId not in self._missing]
+        return results
+
+    async def create_monitored_items(
+        self, params: ua.CreateMonitoredItemsParameters
+    ) -> list[ua.MonitoredItemCreateResult]:
+        _limit(len(params.ItemsToCreate), self._config.max_monitored_per_call)
+        most = self._config.max_monitored_items
+        if most is None and not self._missing:
+            return await super().create_monitored_items(params)
+        results = []
+        for item in params.ItemsToCreate:
+            if item.ItemToMonitor.NodeId in self._missing:
+                results.append(ua.MonitoredItemCreateResult(_status(StatusCodes.BadNodeIdUnknown)))
+            elif most is not None and self._monitored() >= most:
+                results.append(ua.MonitoredItemCreateResult(_status(StatusCodes.BadTooManyMonitoredItems)))
+            else:
+                results += await super().create_monitored_items(replace(params, ItemsToCreate=[item]))
+        return results
+
+    def _monitored(self) -> int:
+        subscriptions = self.subscription_service.subscriptions.values()
+        return sum(len(each.monitored_item_srv._monitored_items) for each in subscriptions)
+
+
+def _limit(count: int, most: int | None) -> None:
+    if most is not None and count > most:
+        raise ServiceError(StatusCodes.BadTooManyOperations)
+
+
+def _status(code: int) -> ua.StatusCode:
+    return ua.StatusCode(ua.UInt32(code))
