@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from controllers.spec import InvalidInput
-from imcd import process, tokens
+from imcd import cert, process, tokens
 from imcd.failure import Failure
 from imcd.files import load, load_service_config
 from imcd.options import ConfigFile
@@ -89,6 +89,7 @@ def simulate(
 
 
 app.add_typer(tokens.app, name="token")
+app.add_typer(cert.app, name="cert")
 
 
 def main() -> None:

@@ -7,9 +7,10 @@ import tomllib
 from pathlib import Path
 from typing import TypeVar
 
-from controllers.spec import InvalidInput, Spec
+from controllers.spec import InvalidInput, Spec, nearest
 from imcd.failure import Failure
 from service.config import Config
+from service.connection_config import ConnectionConfig
 from service.store.database import parse_url
 
 Described = TypeVar("Described", bound=Spec)
@@ -35,17 +36,31 @@ def load(kind: type[Described], path: Path) -> Described:
 
 
 def load_service_config(path: Path) -> Config:
-    """With the database's URL settled: from IMCD_DATABASE, or else beside the file if it is relative."""
-    config = load(Config, path)
+    """With relative paths starting at the file's folder, and the database from IMCD_DATABASE if it is set."""
+    config, folder = load(Config, path), path.absolute().parent
     override = os.environ.get("IMCD_DATABASE", "").strip()
     try:
-        url = parse_url(
-            override or config.service.database, Path.cwd() if override else path.absolute().parent
-        )
+        url = parse_url(override or config.service.database, Path.cwd() if override else folder)
     except ValueError as error:
         raise Failure(f"IMCD_DATABASE: {error}") from None
-    service = config.service.model_copy(update={"database": url.render_as_string(hide_password=False)})
-    return config.model_copy(update={"service": service})
+    settled = {"database": url.render_as_string(hide_password=False)}
+    for key in ("tls_certificate", "tls_key"):
+        if (name := getattr(config.service, key)) is not None:
+            settled[key] = str(folder / name)
+    connections = {name: each.anchored(folder) for name, each in config.connections.items()}
+    service = config.service.model_copy(update=settled)
+    return config.model_copy(update={"service": service, "connections": connections})
+
+
+def load_connection(path: Path, name: str | None) -> tuple[str, ConnectionConfig]:
+    """The named connection, or the file's only one."""
+    connections = load_service_config(path).connections
+    if name is None and len(connections) > 1:
+        raise Failure(f"--connection: is required, as {path} has several: {', '.join(connections)}")
+    name = name or next(iter(connections))
+    if name not in connections:
+        raise Failure(f"--connection: {path} has none named '{name}'; {nearest(name, connections)}")
+    return name, connections[name]
 
 
 def _parse(raw: bytes) -> dict[str, object]:

@@ -39,6 +39,12 @@ class ServiceSettings(Spec):
     tls_key: Text | None = None
     history: HistorySettings = HistorySettings()
 
+    @model_validator(mode="after")
+    def _whole_tls(self) -> Self:
+        if (self.tls_certificate is None) != (self.tls_key is None):
+            raise InvalidInput("tls_certificate", "and tls_key go together")
+        return self
+
 
 class Config(Spec):
     service: ServiceSettings = ServiceSettings()

@@ -2,19 +2,25 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
 from service.connection_config import ConnectionConfig
 from service.opcua.channel import Channel, Writers
-from service.opcua.session import LinkError, Session, open_session
-from service.opcua.session import describe as describe_error
+from service.opcua.connect import load_credentials, open_session
+from service.opcua.credentials import Credentials
+from service.opcua.errors import LinkError, LoginRefused, Refused, describe, needs_a_person
+from service.opcua.session import Session
 from service.records import SERVICE_AUTHOR, Event, Origin
 
 log = logging.getLogger(__name__)
 
 CHECK_INTERVAL = 0.5
 RETRY_DELAYS = (0.1, 0.25, 0.5, 1.0)
+REFUSAL_DELAY = 2.0
+# Servers lock an account after a few wrong passwords.
+LOGIN_DELAYS = (30.0, 300.0, 900.0)
 
 
 class Link:
@@ -26,6 +32,7 @@ class Link:
         self.config = config
         self.problem: str | None = "connecting" if config else "is not in the config file"
         self.connects = 0
+        self._failures = self._logins = 0  # in a row
         self._writers = writers
         self._report = report
         self._channels: list[Channel] = []
@@ -43,23 +50,35 @@ class Link:
         self._released.append(channel)
 
     async def run(self) -> None:
-        failures = 0
-        while self.config is not None:
+        while (config := self.config) is not None:
+            credentials = None
             try:
-                async with open_session(self.config) as session:
-                    try:
-                        while True:
-                            await self._maintain(session, self.config.timeout)
-                            failures = 0
-                    except Exception as error:
-                        self._down(session.fail(error))
+                credentials = await load_credentials(config)
+                await self._attend(config, credentials)
+            except LoginRefused as error:
+                delay = _nth(LOGIN_DELAYS, self._logins)
+                self._logins += 1
+                self._down(f"{error}; the next try is {delay:g} s later, or when the secret's file changes")
+                await _until_changed(config, credentials, delay)
+                continue
             except Exception as error:
-                self._down(describe_error(error))
-            # asyncua swallows a cancellation that arrives while it closes.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError
-            await asyncio.sleep(RETRY_DELAYS[min(failures, len(RETRY_DELAYS) - 1)])
-            failures += 1
+                self._down(describe(error))
+                delay = REFUSAL_DELAY if needs_a_person(error) else _nth(RETRY_DELAYS, self._failures)
+            else:
+                delay = _nth(RETRY_DELAYS, self._failures)
+            self._failures += 1
+            await _pause(delay)
+
+    async def _attend(self, config: ConnectionConfig, credentials: Credentials) -> None:
+        """One session, until it fails."""
+        async with open_session(config, credentials) as session:
+            self._logins = 0
+            try:
+                while True:
+                    await self._maintain(session, config.timeout)
+                    self._failures = 0
+            except Exception as error:
+                self._down(session.fail(error))
 
     async def _maintain(self, session: Session, timeout: float) -> None:
         self._work.clear()
@@ -90,3 +109,23 @@ class Link:
 
     def _tell(self, action: str, reason: str | None) -> None:
         self._report(Event(Origin(SERVICE_AUTHOR, reason), action, detail={"connection": self.name}))
+
+
+def _nth(delays: tuple[float, ...], count: int) -> float:
+    return delays[min(count, len(delays) - 1)]
+
+
+async def _pause(delay: float) -> None:
+    # asyncua swallows a cancellation that arrives while it closes.
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+    await asyncio.sleep(delay)
+
+
+async def _until_changed(config: ConnectionConfig, refused: Credentials | None, longest: float) -> None:
+    deadline = time.monotonic() + longest
+    while time.monotonic() < deadline:
+        await _pause(1.0)
+        with suppress(Refused):
+            if refused and not refused.same_login(await load_credentials(config)):
+                return

@@ -1,14 +1,12 @@
 """One OPC UA session, from connect to its first failure. A reconnect makes a new one."""
 
-import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 from asyncua import Client, ua
-from asyncua.ua.uaerrors import BadTooManyOperations, UaStatusCodeError
+from asyncua.ua.uaerrors import BadTooManyOperations
 
-from service.connection_config import ConnectionConfig
+from service.opcua.errors import LinkError, describe
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,20 +20,6 @@ _LIMIT_NODES = {
     "write": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
     "monitor": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall,
 }
-
-
-class LinkError(Exception):
-    """The session cannot go on."""
-
-
-def describe(error: BaseException) -> str:
-    if isinstance(error, TimeoutError):
-        return "the server did not answer in time"
-    if isinstance(error, ConnectionRefusedError):
-        return "connection refused"
-    if isinstance(error, UaStatusCodeError):
-        return f"the server answered {ua.StatusCode(error.code).name}"
-    return str(error) or type(error).__name__
 
 
 def attribute(node: ua.NodeId, attribute_id: int = ua.AttributeIds.Value) -> ua.ReadValueId:
@@ -118,41 +102,3 @@ class Session:
 
 def _standard(number: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(number))
-
-
-@asynccontextmanager
-async def open_session(config: ConnectionConfig) -> AsyncIterator[Session]:
-    # asyncua's own reconnect keeps node ids across a namespace shift and would write to another node.
-    # Its watchdog gives up after one interval, so that is set long: the link has its own.
-    client = Client(config.url, timeout=config.timeout, watchdog_intervall=3600, auto_reconnect=False)
-    client.name = client.description = "imcd"
-    client.application_uri = client.product_uri = "urn:imcd"
-    client.session_timeout = int(SESSION_TIMEOUT * 1000)
-    session = Session(client)
-
-    async def lost(_: Exception) -> None:
-        session.fail(LinkError("the server closed the connection"))
-
-    client.connection_lost_callback = lost
-    try:
-        await client.connect()
-        await session.start()
-        yield session
-    finally:
-        session.fail(LinkError("the connection is closed"))
-        await _close(client)
-
-
-async def _close(client: Client) -> None:
-    protocol, publishing = client.uaclient.protocol, client.uaclient._publish_task
-    try:
-        with suppress(Exception):
-            async with asyncio.timeout(1):
-                await client.disconnect()
-    finally:
-        # Abort, so that an output still in our send buffer can never arrive late.
-        if protocol is not None and protocol.transport is not None:
-            protocol.transport.abort()
-        if publishing is not None:
-            publishing.cancel()
-            await asyncio.wait([publishing])

@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping
 
 from asyncua import ua
 
+from service.opcua.errors import LinkError
 from service.opcua.nodes import Node, receive
-from service.opcua.session import SESSION_TIMEOUT, LinkError, Session
+from service.opcua.session import SESSION_TIMEOUT, Session
 from service.tag import Tag
 
 log = logging.getLogger(__name__)

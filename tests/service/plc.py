@@ -37,12 +37,14 @@ class Plc:
 
 
 @asynccontextmanager
-async def plc_at(port, namespaces=(), plants="A"):
+async def plc_at(port, namespaces=(), plants="A", prepare=None):
     server = Server()
     await server.init()
     server.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     plc = Plc(server)
+    if prepare:
+        await prepare(plc)
     for uri in namespaces:
         await plc.add_plant(uri=uri)
     for name in plants:

@@ -1,0 +1,53 @@
+"""Why a connection failed, in words that say what to do."""
+
+import socket
+
+from asyncua import ua
+from asyncua.ua.uaerrors import UaStatusCodeError
+
+
+class LinkError(Exception):
+    """The session cannot go on."""
+
+
+class Refused(LinkError):
+    """One side will not have the other until somebody acts, so there is no hurry to try again."""
+
+
+class LoginRefused(Refused):
+    """Each further try may count towards locking the account."""
+
+
+_TRUST_US = "have the server trust imcd's certificate, and check both clocks"
+_ADVICE = {
+    "BadSecurityChecksFailed": _TRUST_US,
+    "BadCertificateUntrusted": _TRUST_US,
+    "BadCertificateInvalid": _TRUST_US,
+    "BadCertificateChainIncomplete": "give the server the CA that signed imcd's certificate",
+    "BadCertificateRevocationUnknown": "give the server the revocation list of the CA",
+    "BadCertificateTimeInvalid": "check the server's clock, and the dates of imcd's certificate",
+    "BadCertificateUriInvalid": "make a new certificate with `imcd cert create`",
+    "BadCertificateUseNotAllowed": "make a new certificate with `imcd cert create`",
+    "BadSecurityPolicyRejected": "set security to a policy that the server offers",
+    "BadSecurityModeRejected": "set security_mode to a mode that the server offers",
+    "BadTooManySessions": "close another client, or wait until its session runs out",
+}
+
+
+def needs_a_person(error: BaseException) -> bool:
+    if isinstance(error, UaStatusCodeError):
+        return ua.StatusCode(error.code).name.startswith(("BadCertificate", "BadSecurity"))
+    return isinstance(error, Refused)
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, TimeoutError):
+        return "the server did not answer in time"
+    if isinstance(error, ConnectionRefusedError):
+        return "connection refused"
+    if isinstance(error, socket.gaierror):
+        return "the host's name is not known; check url"
+    if isinstance(error, UaStatusCodeError):
+        name = ua.StatusCode(error.code).name
+        return f"the server answered {name}" + (f"; {_ADVICE[name]}" if name in _ADVICE else "")
+    return str(error) or type(error).__name__
