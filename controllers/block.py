@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from controllers.history import History
+from controllers.limits import OutputLimits
 
 
 class Block(ABC):
@@ -30,6 +31,9 @@ class Block(ABC):
 
         The caller carries on as it would have with `old`, without `engage`: the block makes the transfer.
         """
+
+    def limit(self, limits: OutputLimits) -> None:  # noqa: B027
+        """Optional, at any time: the limits that the caller applies to this block's output."""
 
     @abstractmethod
     def observe(self, pv: float | None, applied: float) -> None:

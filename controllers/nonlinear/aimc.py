@@ -19,17 +19,20 @@ from controllers.block import Block
 from controllers.fade import Fade
 from controllers.feedback import fade_for
 from controllers.history import History
+from controllers.limits import OutputLimits
 from controllers.models import Ode
 from controllers.nonlinear.design import Design
 from controllers.nonlinear.estimator import Estimator
 from controllers.nonlinear.flow import Flow
-from controllers.nonlinear.inversion import input_for
+from controllers.nonlinear.inversion import UNLIMITED, input_for
 from controllers.nonlinear.system import SolveFailed, State, system_of
 from controllers.spec import InvalidInput
 from controllers.tuning import AimcSettings
 
 # After a gap of so many periods, what the pv reveals reaches the output through the fade.
 _LONG_GAP = 4
+# Shares of the output's range: how far beyond a limit shows saturation, and a fade that is as good as over.
+_BEYOND, _FADED = 1e-6, 1e-3
 
 
 def build_nonlinear(model: Ode, settings: AimcSettings, period: float) -> Block:
@@ -53,6 +56,7 @@ def _design(model: Ode, settings: AimcSettings, period: float) -> Design:
 class NonlinearAimc(Block):
     def __init__(self, design: Design) -> None:
         self._design = design
+        self._limits: OutputLimits | None = None
         self._flow = Flow(design.system, design.period)
         self._estimator = Estimator(design, self._flow)
         memory = 12 * design.estimator_time / design.period
@@ -109,6 +113,9 @@ class NonlinearAimc(Block):
         elif not self.history.gap and not old._matching:
             self._asked = None
 
+    def limit(self, limits: OutputLimits) -> None:
+        self._limits = limits
+
     def observe(self, pv: float | None, applied: float) -> None:
         pv = float(pv) if pv is not None and math.isfinite(pv) else None
         revealed = pv is not None and (self.history.gap >= _LONG_GAP or self._estimator.lost)
@@ -140,14 +147,14 @@ class NonlinearAimc(Block):
         assert self._asked is not None
         if self._matching:
             self._matching = False
-            self._output_fade.add(self._applied - self._output(self._aim))
+            self._output_fade.add(self._applied - self._output(self._aim, UNLIMITED))
             if setpoint == self._asked:
                 self._wanted = self._applied
                 return self._applied
         # A fade must not outlive the error that it cancels.
         self._setpoint_fade.use_up(setpoint - self._asked)
         self._asked, self._aim = setpoint, setpoint + self._setpoint_fade.value
-        self._wanted = self._output(self._aim)
+        self._wanted = self._output(self._aim, self._ends())
         return self._wanted
 
     @property
@@ -168,7 +175,14 @@ class NonlinearAimc(Block):
             aim = lag + lead * (aim - lag)
         return aim, following
 
-    def _output(self, aim: float) -> float:
+    def _ends(self) -> tuple[float, float]:
+        """The outputs to solve between. A fade cancels part of the unlimited answer, so it needs that."""
+        limits = self._limits
+        if limits is None or abs(self._output_fade.value) > _FADED * (span := limits.high - limits.low):
+            return UNLIMITED
+        return limits.low - _BEYOND * span, limits.high + _BEYOND * span
+
+    def _output(self, aim: float, ends: tuple[float, float]) -> float:
         design, flow, estimator, history = self._design, self._flow, self._estimator, self.history
         if estimator.lost:
             return self._applied
@@ -182,8 +196,9 @@ class NonlinearAimc(Block):
                 self._ahead = flow.across_delay(estimator.state, drives)
         drive = design.system.within_domain(self._ahead, self._applied + estimator.load)
         self._local = design.at(self._ahead, drive, self._local if delayed else estimator.local)
-        drive = input_for(design, flow, self._local, self._ahead, drive, self._filtered(aim)[0])
-        return drive - estimator.load + self._output_fade.value
+        shift = estimator.load - self._output_fade.value
+        aim, ends = self._filtered(aim)[0], (ends[0] + shift, ends[1] + shift)
+        return input_for(design, flow, self._local, self._ahead, drive, aim, ends) - shift
 
     def _take_over(self, old: "NonlinearAimc", pv: float | None, withheld: float) -> None:
         """Want what `old` wants in this period, and put the difference into the fade."""
@@ -191,7 +206,12 @@ class NonlinearAimc(Block):
             return
         with suppress(SolveFailed):
             old.observe(pv, self._applied)
-            excess = self._output(asked + self._setpoint_fade.value) - old.control(asked)
+            limits, old._limits = old._limits, None
+            theirs = old.control(asked)
+            if limits and withheld and not limits.low < self._applied < limits.high:
+                # `old` solved within its limits, so it never said how much more it wanted.
+                withheld = (max if withheld > 0 else min)(withheld, theirs - self._applied)
+            excess = self._output(asked + self._setpoint_fade.value, UNLIMITED) - theirs
             # What a limit withheld from `old` never reached the plant, so it need not be matched.
             if excess * withheld < 0:
                 excess += min(-excess, withheld, key=abs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from controllers.nonlinear.flow import Flow
 from controllers.nonlinear.placement import damped, place, sampled_change, zeros_of
-from controllers.nonlinear.system import SolveFailed, State, System, call
+from controllers.nonlinear.system import TYPICAL, SolveFailed, State, System, call
 from controllers.polynomials import Array
 from controllers.sampling import check_time
 from controllers.spec import InvalidInput
@@ -69,7 +69,8 @@ class Design:
         self.first = self.at(system.initial, system.input, None)
 
     def at(self, state: State, drive: float, known: Local | None) -> Local:
-        slopes = call(self.system.slopes, *state, drive)
+        drive = self.system.with_grip(state, drive)
+        slopes = self.system.tangent(state, drive)
         if known and all(abs(a - b) <= _DRIFT * abs(b) for a, b in zip(slopes, known.slopes, strict=True)):
             return known
         try:
@@ -165,9 +166,9 @@ class Design:
             field = "model.delay" if self.system.model.delay > self.period else "model.derivatives"
             raise InvalidInput(field, "an unstable mode grows over 10⁶-fold in the dead time and one period")
         a, b, c = jacobian[:-1, :-1], jacobian[:-1, -1], jacobian[-1, :-1]
-        if not c @ np.linalg.matrix_power(a, self.order - 1) @ b:
+        if not c @ np.linalg.matrix_power(a, self.order - 1) @ b or self.system.rests_without_grip():
             raise InvalidInput(
-                "model.initial", "u does not move the pv there: the relative order is undefined"
+                "model.initial", f"u does not move the pv there: the relative order is undefined; {TYPICAL}"
             )
         rounding = 1e-9 * (speed or 1 / self.filter_time)
         for zero in zeros_of(jacobian, self.order).tolist():

@@ -12,6 +12,9 @@ from controllers.nonlinear.system import SolveFailed, State
 _MAX_REPLAY = 256
 # A replay renews the gains at most so often.
 _REDESIGNS = 8
+_HALVINGS = 10
+# The share of its typical gain at which the input's effect is spent.
+_SPENT = 1e-3
 
 
 class Estimator:
@@ -79,10 +82,26 @@ class Estimator:
         else:
             # Every mode is faster than the estimator, and is left to follow the load.
             self.state = tuple([x + k * surprise for x, k in zip(self.state, direction, strict=True)])
-        self.load += to_load * surprise
+        before = acting + self.load
+        self.load += self._trusted(before, to_load * surprise)
         # A load that the equations have no value for could never be unlearnt.
         if not system.has_value(self.state, acting + self.load):
             self.load = system.within_domain(self.state, acting + self.load) - acting
+        # Nor may it wind up where the input has no more effect.
+        drive = acting + self.load
+        if (edge := system.with_grip(self.state, drive, _SPENT)) != drive:
+            self.load = sorted((edge, before, drive))[1] - acting
+
+    def _trusted(self, drive: float, move: float) -> float:
+        """Shorten a move of the load that was sized for a weak gain, but would act through a strong one."""
+        system = self._system
+        meant = abs(move) * math.hypot(*self.local.slopes[system.size :: system.size + 1])
+        present = system.grip(self.state, drive)
+        for _ in range(_HALVINGS):
+            if abs(move) * max(present, system.grip(self.state, drive + move)) <= 2 * meant:
+                break
+            move /= 2
+        return move
 
     def _renew(self, acting: float) -> None:
         drive = self._system.within_domain(self.state, acting + self.load)

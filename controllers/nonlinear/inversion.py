@@ -7,14 +7,29 @@ from controllers.nonlinear.design import Design, Local
 from controllers.nonlinear.flow import Flow, OutOfWork
 from controllers.nonlinear.system import SolveFailed, State, call
 
+Curve = Callable[[float], float]
+
+UNLIMITED = (-math.inf, math.inf)
 _ITERATIONS = 16
 _HALVINGS = 8
-# An input of bounded effect, such as tanh(u), may not give the filter's pace. Then a share of it will do.
-_PACES = (1.0, 0.5, 0.25, 1 / 16, 1 / 64)
+_STRIDES = 30
+# The share of the input's effect that is given up to stay off a peak or a plateau, where it has no gain.
+_RESERVE = 1e-3
 
 
-def input_for(design: Design, flow: Flow, local: Local, state: State, drive: float, setpoint: float) -> float:
-    """`drive` is the present input, where the search starts. That keeps it on its branch."""
+def input_for(
+    design: Design,
+    flow: Flow,
+    local: Local,
+    state: State,
+    drive: float,
+    setpoint: float,
+    ends: tuple[float, float],
+) -> float:
+    """`drive` is the present input, where the search starts. That keeps it on its branch.
+
+    If no input between `ends` gives the filter's pace, this is the one that comes nearest.
+    """
     system = design.system
     if local.feedback is not None:
         *rates, pv = call(system.balance, *state, drive)
@@ -24,30 +39,91 @@ def input_for(design: Design, flow: Flow, local: Local, state: State, drive: flo
     def lead_after(trial: float) -> float:
         return call(design.lead, *flow.hold(state, trial, design.period), trial)[0]
 
+    def bound(trial: float) -> float:
+        return system.within_domain(state, min(max(trial, ends[0]), ends[1]))
+
     lead = call(design.lead, *state, drive)[0]
-    for pace in _PACES:
-        goal = lead + pace * design.share * (setpoint - lead)
-        found = _newton(
-            lead_after, goal, drive, lambda trial: system.within_domain(state, trial), system.input
-        )
-        if found is not None:
-            return found
-    raise SolveFailed(f"no output moves the model's pv toward {setpoint:g}")
+    goal = lead + design.share * (setpoint - lead)
+    start = system.with_grip(state, drive)
+    found = _newton(lead_after, goal, bound(start), bound, system.input)
+    if found is None:
+        found = _march(lead_after, goal, start, bound, system.input)
+    if found is None:
+        raise SolveFailed(f"no output moves the model's pv toward {setpoint:g}")
+    return found
 
 
-def _newton(
-    function: Callable[[float], float], goal: float, x: float, bound: Callable[[float], float], typical: float
-) -> float | None:
-    """Where `function` meets `goal`, or the edge of its domain on the way there. None if neither is found."""
+def _size(x: float, typical: float) -> float:
+    return abs(x) + 1e-2 * (abs(typical) or 1.0)
+
+
+def _slope(function: Curve, x: float, value: float, bound: Curve, size: float) -> float:
+    nudge = 1e-4 * size if bound(x + 1e-4 * size) == x + 1e-4 * size else -1e-4 * size
+    return (function(x + nudge) - value) / nudge
+
+
+def _march(function: Curve, goal: float, start: float, bound: Curve, typical: float) -> float | None:
+    """Slow and sure: stride toward the goal until it is passed, a bound is met, or the effect gives out."""
+    value, size = function(start), _size(start, typical)
+    if not (slope := _slope(function, start, value, bound, size)):
+        return None
+    sense = math.copysign(1.0, goal - value)
+
+    def short(x: float) -> float:
+        try:
+            return sense * (goal - function(x))
+        except OutOfWork:
+            raise
+        except SolveFailed:
+            return math.inf
+
+    step = sense * math.copysign(size / 16, slope)
+    before, x, left = start, start, abs(goal - value)
+    for _ in range(_STRIDES):
+        trial = bound(x + step)
+        if (trial - x) / step < 1e-9:
+            return trial
+        if (reached := short(trial)) <= 0:
+            return bound(_crossing(short, 0.0, x, trial))
+        if reached > left + 1e-12 * (abs(goal) + left):
+            x = _least(short, before, trial)
+            break
+        before, x, left, step = x, trial, reached, 2 * step
+    best = short(x)
+    effect = max((gap for at in (start, typical) if (gap := abs(short(at) - best)) < math.inf), default=0.0)
+    level = max(best + _RESERVE * effect, 0.0)
+    return bound(start if short(start) <= level else _crossing(short, level, start, x))
+
+
+def _crossing(function: Curve, level: float, above: float, below: float) -> float:
+    for _ in range(60):
+        middle = (above + below) / 2
+        above, below = (middle, below) if function(middle) > level else (above, middle)
+        if math.isclose(above, below, rel_tol=1e-7):
+            break
+    return below
+
+
+def _least(function: Curve, near: float, far: float) -> float:
+    for _ in range(16):
+        third = (far - near) / 3
+        if function(near + third) <= function(far - third):
+            far -= third
+        else:
+            near += third
+    return near
+
+
+def _newton(function: Curve, goal: float, x: float, bound: Curve, typical: float) -> float | None:
+    """Where `function` meets `goal`, or the bound on the way there. None if neither is found."""
     value, first_slope = function(x), 0.0
     rounding = 1e-14 * (abs(goal) + abs(value))
     tolerance = max(rounding, 1e-9 * abs(goal - value))
     for _ in range(_ITERATIONS):
         if abs(goal - value) <= tolerance:
             return x
-        size = abs(x) + 1e-2 * (abs(typical) or 1.0)
-        nudge = 1e-4 * size if bound(x + 1e-4 * size) == x + 1e-4 * size else -1e-4 * size
-        slope = (function(x + nudge) - value) / nudge
+        size = _size(x, typical)
+        slope = _slope(function, x, value, bound, size)
         first_slope = first_slope or slope
         if slope * first_slope <= 0 or not math.isfinite(step := (goal - value) / slope):
             return None

@@ -47,7 +47,8 @@ class OdeProcess:
         """One period, with `input` held ahead of the dead time."""
         system, drives = self._system, self._drives
         drives.append(float(input) + self._load)
-        jacobian = system.jacobian(self._state, system.within_domain(self._state, drives[1]))
+        slopes = system.tangent(self._state, system.within_domain(self._state, drives[1]))
+        jacobian = np.reshape(slopes, (system.size + 1, -1))
         self._flow.begin(float(abs(np.linalg.eigvals(jacobian[:-1, :-1])).max()))
         self._state = self._flow.across_period(self._state, drives[0], drives[1])
         self.pv = system.pv(self._state)

@@ -1,6 +1,8 @@
 """An `ode` model as functions: dx/dt = f(x, v) and pv = h(x), where v is the output plus the load."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +15,9 @@ from controllers.spec import InvalidInput
 State = tuple[float, ...]
 
 NO_VALUE = "the model's equations have no finite value here (a root, logarithm, division or overflow)"
+TYPICAL = "give a typical operating point, such as a tank that is part full"
+# Below this share of its typical gain, the input counts as having lost its grip.
+_WEAK = 0.02
 _TRIAL_INPUTS = (0.0, 1.0, 0.5, 50.0, -1.0, 1000.0)
 
 
@@ -28,6 +33,13 @@ def call(function: Function, *arguments: float) -> State:
     if not math.isfinite(sum(values)):
         raise SolveFailed(NO_VALUE)
     return values
+
+
+def _edge(holds: Callable[[float], bool], inside: float, outside: float) -> float:
+    for _ in range(40):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if holds(middle) else (inside, middle)
+    return inside
 
 
 class System:
@@ -51,12 +63,38 @@ class System:
         self.step_cost = graph.size(stepped) + 40
         self.input = self._resting_input()
         """The input that comes nearest to holding the model at `initial`."""
+        self._usual_grip = self.grip(self.initial, self.input)
+        self._usual_slope = max(map(abs, self.slopes(*self.initial, self.input)))
 
     def pv(self, state: State) -> float:
         return call(self._output, *state)[0]
 
     def jacobian(self, state: State, drive: float) -> Array:
         return np.array(call(self.slopes, *state, drive)).reshape(self.size + 1, -1)
+
+    def tangent(self, state: State, drive: float) -> State:
+        """`slopes`, taken beside a cusp such as sqrt(h) has at 0. Those on it hold for no real move."""
+        slopes = call(self.slopes, *state, drive)
+        if (steepest := max(map(abs, slopes))) > self._usual_slope:
+            with suppress(SolveFailed):
+                near = (x + 1e-4 * (typical - x) for x, typical in zip(state, self.initial, strict=True))
+                beside = call(self.slopes, *near, drive)
+                if steepest > 2 * max(map(abs, beside)):
+                    return beside
+        return slopes
+
+    def with_grip(self, state: State, drive: float, share: float = _WEAK) -> float:
+        """`drive`, or where its effect has levelled off, the nearest input with this share of the gain."""
+        grip = self.grip(state, drive)
+        if grip >= share * self._usual_grip or grip >= (least := share * self.grip(state, self.input)):
+            return drive
+        return _edge(lambda trial: self.grip(state, trial) >= least, self.input, drive)
+
+    def rests_without_grip(self) -> bool:
+        """Whether the search for `input` was closing in on a gain of zero, as for u^2 at 0."""
+        closer = self._least_unrest(self.input)
+        near = math.isclose(closer, self.input, rel_tol=1e-3, abs_tol=1e-3)
+        return near and self.grip(self.initial, closer) <= self._usual_grip / 2
 
     def has_value(self, state: State, drive: float) -> bool:
         try:
@@ -69,12 +107,8 @@ class System:
         """`drive`, or the nearest input for which the equations have a value, as 0 is for sqrt(u)."""
         if self.has_value(state, drive):
             return drive
-        inside = self.input
-        call(self.balance, *state, inside)
-        for _ in range(40):
-            middle = (inside + drive) / 2
-            inside, drive = (middle, drive) if self.has_value(state, middle) else (inside, middle)
-        return inside
+        call(self.balance, *state, self.input)
+        return _edge(lambda trial: self.has_value(state, trial), self.input, drive)
 
     def lie_derivatives(self) -> tuple[Graph, list[Node]]:
         """The pv and its time derivatives, up to the last that the input does not move at once."""
@@ -87,6 +121,13 @@ class System:
                 return graph, chain
             chain += following
         raise InvalidInput("model.output", "u never reaches it, so the relative order is undefined")
+
+    def grip(self, state: State, drive: float) -> float:
+        """How strongly the input moves the rates here."""
+        try:
+            return math.hypot(*call(self.slopes, *state, drive)[self.size :: self.size + 1])
+        except SolveFailed:
+            return 0.0
 
     def _load(self, graph: Graph, values: list[str] | list[Node]) -> list[Node]:
         equations = self._equations
@@ -117,7 +158,9 @@ class System:
                     return self._least_unrest(drive)
             except SolveFailed:
                 continue
-        raise InvalidInput("model.initial", "u has no effect there, so the relative order is undefined")
+        raise InvalidInput(
+            "model.initial", f"u has no effect there, so the relative order is undefined; {TYPICAL}"
+        )
 
     def _least_unrest(self, drive: float) -> float:
         """Damped Gauss-Newton on the rates at `initial`."""

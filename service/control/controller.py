@@ -6,6 +6,7 @@ from bisect import bisect_right
 from controllers.block import Block
 from controllers.blocks import build
 from controllers.feedforward import Feedforward
+from controllers.limits import OutputLimits
 from controllers.models import Ode
 from controllers.pimc import Pimc
 from controllers.spec import InvalidInput
@@ -41,6 +42,7 @@ class Controller:
         self.runs_away = any(map(runs_away, regions.values()))
         self.schedule = tuning.schedule
         self.region = 0
+        self.limits: OutputLimits | None = None
         self.block = self._designs[0]
         self.warm = False  # the block has a state
         self._thresholds = [region.above for region in tuning.schedule.regions] if tuning.schedule else []
@@ -84,6 +86,10 @@ class Controller:
             self.observe(None, applied, disturbance)
 
     def control(self, setpoint: float, entering: bool) -> float:
+        if limits := self.limits:
+            if added := self._added:
+                limits = limits.model_copy(update={"low": limits.low - added, "high": limits.high - added})
+            self.block.limit(limits)
         if entering:
             self.block.engage(setpoint)
         return self.block.control(setpoint) + self._added

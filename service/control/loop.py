@@ -195,7 +195,7 @@ class Loop:
 
     def _configure(self) -> None:
         definition = self.record.definition
-        self.limits = definition.output
+        self.limits = self.controller.limits = definition.output
         self.pv.configure(definition.validation)
         self.setpoint.configure(definition.setpoint_limits)
         usual = 0.0 if self.controller.runs_away else DEFAULT_MAX_HOLD

@@ -42,7 +42,8 @@ async def test_an_ode_loop_is_retuned_and_survives_a_restart(sqlite_url, no_leak
 
 async def test_a_failed_solve_holds_that_loop_alone(sqlite_url, tmp_path, no_leaked_tasks):
     record = tmp_path / "record.csv"
-    bounded = ode({"h": "10*tanh(u/20) - h"}, "h", {"h": 9})
+    # The model's pv cannot pass 10, and the plant's does.
+    bounded = ode({"h": "u/30 - h"}, "10*tanh(h)", {"h": 1})
     loops = {"A": loop_table(model=bounded, setpoint=9.0), "B": loop_table("B")}
     async with (
         plants(record=str(record)) as plant,
@@ -50,9 +51,18 @@ async def test_a_failed_solve_holds_that_loop_alone(sqlite_url, tmp_path, no_lea
     ):
         await api.wait(actual_mode="auto")
         await api.set("setpoint", 40.0)
-        await api.wait(actual_mode="hold", reason=saying("no output moves the model's pv toward"))
+        await api.wait(actual_mode="hold", reason=saying("no state of the model gives a pv"))
         writes = len(recorded(record, "A"))
         await reaches(api, 81.0, "B")
         assert len(recorded(record, "A")) == writes
         (await api.patch(ROUTE, json={"model": TANK})).raise_for_status()
         await reaches(api, 10.0)
+
+
+async def test_a_set_point_beyond_reach_saturates_in_auto(sqlite_url, no_leaked_tasks):
+    bounded = ode({"h": "40*tanh(u/10) - h"}, "h", {"h": 9})
+    loops = {"A": loop_table(model=bounded, setpoint=9.0)}
+    async with plants() as plant, running(config_table(plant.url, sqlite_url, loops)) as api:
+        await api.wait(actual_mode="auto")
+        await api.set("setpoint", 90.0)
+        await api.wait(actual_mode="auto", output=100.0)

@@ -83,6 +83,7 @@ class Loop:
         self.limits = limits and OutputLimits.parse(limits)
         self.output, self.setpoint, self.load = output, pv, 0.0
         self.block = make(model, controller, period)
+        self.tell_limits()
         self.block.reset(pv, output)
         self.block.engage(pv)
 
@@ -111,3 +112,8 @@ class Loop:
         block = make(model, controller, self.period)
         block.inherit(self.block)
         self.block = block
+        self.tell_limits()
+
+    def tell_limits(self):
+        if self.limits:
+            self.block.limit(self.limits)

@@ -158,13 +158,6 @@ def test_to_a_linear_block_and_back_in_a_transient():
     assert loop.run(20).pv[-1] == approx(2.0, abs=1e-4)
 
 
-def test_a_set_point_beyond_the_models_reach_is_a_plain_reason():
-    loop = closed(ode({"x": "tanh(u) - x"}), aimc(0.3), 0.1, limits={"low": -3.0, "high": 3.0})
-    assert loop.run(10, setpoint=0.9).pv[-1] == approx(0.9, abs=1e-4)
-    with pytest.raises(SolveFailed, match=r"^no output moves the model's pv toward 2$"):
-        loop.run(20, setpoint=2.0)
-
-
 def test_a_model_that_turns_stiff_faults():
     block = make(ode({"x": "u - x^5"}, initial={"x": 1}), aimc(1.0), 0.1)
     block.reset(100.0, 0.0)
