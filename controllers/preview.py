@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controllers.analysis import Margins, is_stable, largest_stable_gain
-from controllers.analysis.plant import around_compensated
+from controllers.analysis.plant import around_compensated, sampled
 from controllers.analysis.staging import (
     default_step,
     horizon,
@@ -22,7 +22,7 @@ from controllers.analysis.trial import Stage, Trial, thinned
 from controllers.figures import Figures, figures
 from controllers.limits import OutputLimits
 from controllers.models import LinearModel, Model, Ode
-from controllers.spec import InvalidInput
+from controllers.spec import InvalidInput, Problem
 from controllers.transfer import factor
 from controllers.tuning import PimcSettings, Tuning
 
@@ -54,6 +54,15 @@ class Prediction:
     load: Response
 
 
+class _Limited(Trial):
+    """A trial whose block knows its limits, as it does in the service."""
+
+    def run(self, samples: int) -> Trial:
+        if self._limits:
+            self._block.limit(self._limits)
+        return super().run(samples)
+
+
 def preview(
     tunings: Sequence[Tuning],
     period: float,
@@ -69,6 +78,8 @@ def preview(
     """Each tuning against one plant, from rest at this operating point. Raises InvalidInput."""
     _check(period, duration, pv=pv, output=output, setpoint_step=setpoint_step, load_step=load_step)
     stage = stage_for(tunings, plant, pv, min(max(output, limits.low), limits.high))
+    if plant is None and any(tuning.model for tuning in tunings):
+        _check_model(stage.linear, period)
     twins = [linear_twin(tuning, stage) for tuning in tunings]
     margins = [margins_of(twin, period, stage.linear) for twin in twins]
 
@@ -84,7 +95,7 @@ def preview(
     steps = setpoint_step or sizes[0], load_step or sizes[1]
     runaway = _RUNAWAY * (abs(steps[0]) + abs(sizes[0]) + abs(steps[1]) * sizes[2])
     trials = [
-        [Trial(tuning, tick, stage, limits, *step, runaway) for step in ((steps[0], 0.0), (0.0, steps[1]))]
+        [_Limited(tuning, tick, stage, limits, *step, runaway) for step in ((steps[0], 0.0), (0.0, steps[1]))]
         for tuning in tunings
     ]
     if duration is None:
@@ -101,17 +112,18 @@ def preview(
 
 
 def instability(tuning: Tuning, period: float, pv: float | None) -> str | None:
-    """Why the tuning is unstable on its own model, an `ode` being taken at this pv. None if it is not."""
+    """Why the tuning is unstable on its own model, an `ode` being taken at this pv. None if it is not.
+
+    An `ode` that cannot rest at this pv is taken at `initial`.
+    """
     model, settings = tuning.model, tuning.controller
     if model is None and not isinstance(settings, PimcSettings):
         return None
     sentence = f"The loop is unstable on its own {'model' if model else 'internal model'}"
     plant: LinearModel | None
     if isinstance(model, Ode):
-        try:
-            stage = stage_for([tuning], None, pv, None)
-        except InvalidInput:
-            return None  # The model cannot rest at this pv, so there is nothing to judge.
+        if (stage := _at_rest(tuning, pv) or _at_rest(tuning, None)) is None:
+            return None
         sentence, plant = f"{sentence} at a pv of {stage.pv:.6g}", stage.linear
         try:
             factor(plant)
@@ -129,6 +141,23 @@ def instability(tuning: Tuning, period: float, pv: float | None) -> str | None:
     if (largest := largest_stable_gain(tuning, period, plant)) is not None and largest < settings.gain:
         return f"{sentence}: gain is {settings.gain:g}, and the largest stable gain is {largest:.4g}."
     return f"{sentence}, and no lower gain makes it stable: check model_gain and feedback_gain."
+
+
+def _at_rest(tuning: Tuning, pv: float | None) -> Stage | None:
+    try:
+        return stage_for([tuning], None, pv, None)
+    except InvalidInput:
+        return None
+
+
+def _check_model(model: LinearModel, period: float) -> None:
+    """The model stands in for the plant, but its faults keep its own name."""
+    try:
+        sampled(model, period)
+    except InvalidInput as error:
+        raise InvalidInput.of(
+            Problem(field.replace("plant", "model", 1), message) for field, message in error.problems
+        ) from None
 
 
 def _check(period: float, duration: float | None, **values: float | None) -> None:
@@ -189,6 +218,8 @@ def _unrest(tuning: Tuning, period: float, stage: Stage) -> str | None:
     quickest = min(own_times(tuning))
     tick = period * max(min(math.ceil(time / period / _NONLINEAR_SAMPLES), quickest / period // 50), 1)
     samples = min(math.ceil(time / tick), _NONLINEAR_SAMPLES // 2)
+    if _at_rest(tuning, stage.pv) is None:
+        return None  # `initial` describes a start-up, with no rest to come back to.
     trial = Trial(tuning, tick, stage, None, load_step=1e-4 * (abs(stage.output) or 1)).run(samples)
     if trial.failure:
         return trial.failure

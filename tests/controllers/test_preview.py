@@ -127,3 +127,24 @@ def test_a_nonlinear_tuning_is_unstable_where_its_model_outruns_it():
     slow = tuning(RUNAWAY | {"initial": {"x": 0.1}, "delay": 1.5}, aimc(0.2))
     assert instability(slow, 0.05, 0.2) is None
     assert "unstable on its own model at a pv of 6" in instability(slow, 0.05, 6)
+
+
+def test_an_ode_that_cannot_rest_at_the_pv_is_judged_at_initial():
+    # It rests only at a positive pv. Its tangent at 2 is -2 / (s - 1).
+    model = RUNAWAY | {"derivatives": {"x": "x - 2*exp(u)"}}
+    assert "at a pv of 2" in instability(tuning(model, pid(-0.4)), 0.01, -1)
+    assert instability(tuning(model, pid(-0.6)), 0.01, -1) is None
+
+
+def test_a_dead_time_too_long_is_named_where_it_was_sent():
+    late = tf([1], lags(1), 5000)
+    with pytest.raises(InvalidInput, match=r"^model\.delay"):
+        predict(tuning(late, pid(1)))
+    with pytest.raises(InvalidInput, match=r"^plant\.delay"):
+        predict(tuning(TANKS, pid(1)), plant=TransferFunction.parse(late))
+
+
+def test_a_set_point_beyond_reach_is_previewed_at_the_limit():
+    bounded = tuning(RUNAWAY | {"derivatives": {"x": "tanh(u) - x"}, "initial": {"x": 0}}, aimc(1))
+    (found,) = predict(bounded, limits={"low": -5, "high": 5}, pv=0, output=0, setpoint_step=2, duration=5)
+    assert set(found.setpoint.output) == {5}
