@@ -73,7 +73,7 @@ def _margins(scenario: Scenario, run: Run) -> dict[str, Any] | None:
 def _span(scenario: Scenario, run: Run, start: int, end: int) -> Figures:
     if end > len(run.time):
         return _CUT_SHORT
-    rows = np.arange(start, min(end + 1, scenario.rows))
+    rows = np.arange(start, min(end + 1, len(run.time)))
     # The last sample is held up to the next event, so that the events' IAEs add up to the run's.
     held = np.minimum(rows, end - 1)
     found = figures(

@@ -202,3 +202,17 @@ def test_a_wrong_destination_writes_nothing(imcd, scenario, tmp_path, options, m
 def test_matplotlib_loads_only_for_a_plot():
     code = "import sys, imcd.cli, imcd.simulate.command; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_run_may_stop_on_an_events_row(simulate):
+    plant = {"type": "ode", "derivatives": {"x": "x^2 + u"}, "output": "x", "initial": {"x": 1}}
+    events = [{"at": 0.0, "load": 0.0}, {"at": 1.0, "load": 1.0}]
+    (run,) = simulate(plant=plant, controller=None, mode="manual", events=events)[0]["runs"]
+    assert run["stopped"].startswith("stopped at 1 s")
+    assert [event["figures"]["peak_error"] for event in run["events"]] == [approx(9, rel=1e-4), None]
+
+
+def test_the_block_is_told_the_limits(simulate):
+    plant = {"type": "ode", "derivatives": {"x": "tanh(u) - x"}, "output": "x", "initial": {"x": 0}}
+    _, rows = simulate(plant=plant, output={"low": -5, "high": 5}, events=[STEP | {"setpoint": 2.0}])
+    assert set(rows["output"]) == {5}
