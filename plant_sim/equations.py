@@ -26,7 +26,8 @@ _WORK = 5000
 class Equations:
     """Integrated by LSODA, which also takes stiff equations. Values are absolute, not deviations."""
 
-    def __init__(self, model: Ode, u: float) -> None:
+    def __init__(self, model: Ode, u: float, *, strict: bool = False) -> None:
+        self._strict = strict
         equations = model.equations()
         names = [*equations.states, INPUT]
         self._derivatives = [_formula(derivative, names) for derivative in equations.derivatives]
@@ -51,9 +52,11 @@ class Equations:
             if not self._stuck:
                 dt, piece = dt - piece, 2 * piece
             elif (piece := piece / 8) < shortest:
-                return
+                break
             if dt <= 0:
                 return
+        if self._strict:
+            raise ArithmeticError("the plant's equations ran away or could not be integrated")
 
     def response(self, u: float) -> float:
         return self._pv

@@ -20,9 +20,22 @@ class Plant:
     dead time. A load is added to the input by the caller.
 
     An `ode` starts at its `initial`, at rest or not, with `initial_output` filling the dead time.
+    Where its equations fail it stays put, since a server must go on; if `strict`, `advance` raises
+    ArithmeticError instead.
+
+    With direct feedthrough the pv jumps when an input arrives. At that very moment `pv` is the value
+    after the jump, or with `read_first` the one before it, as for a controller that reads and then writes.
     """
 
-    def __init__(self, model: Model, initial_pv: float | None = None, initial_output: float = 0.0) -> None:
+    def __init__(
+        self,
+        model: Model,
+        initial_pv: float | None = None,
+        initial_output: float = 0.0,
+        *,
+        strict: bool = False,
+        read_first: bool = False,
+    ) -> None:
         self._dynamics: Dynamics
         if isinstance(model, Ode):
             # Loaded here, since scipy takes longer to import than the rest of the simulator.
@@ -30,7 +43,7 @@ class Plant:
 
             if initial_pv is not None:
                 raise InvalidInput("initial_pv", "does not go with an ode, which starts at its model.initial")
-            self._dynamics, self._rest_input = Equations(model, initial_output), 0.0
+            self._dynamics, self._rest_input = Equations(model, initial_output, strict=strict), 0.0
         else:
             self._dynamics, self._rest_input = at_rest(model), initial_output
         self._rest_pv = initial_pv or 0.0
@@ -39,12 +52,13 @@ class Plant:
         # Inputs are deviations from rest: the last one set, those within the dead time, the one past it.
         self._latest = initial_output - self._rest_input
         self._under_way: deque[tuple[int, float]] = deque()
-        self._acting = self._latest
+        self._acting = self._acted = self._latest
+        self._read_first = read_first
 
     @property
     def pv(self) -> float:
-        """The present pv, free of noise. With direct feedthrough it includes an input that arrives now."""
-        return self._rest_pv + self._dynamics.response(self._acting)
+        """The present pv, free of noise."""
+        return self._rest_pv + self._dynamics.response(self._acted if self._read_first else self._acting)
 
     def set_input(self, value: float) -> None:
         """Hold the input, ahead of the dead time, at `value` from now on. NaN and infinity are ignored."""
@@ -71,7 +85,7 @@ class Plant:
     def _run_to(self, moment: int) -> None:
         if moment > self._now:
             self._dynamics.hold(self._acting, (moment - self._now) / _TICKS_PER_SECOND)
-            self._now = moment
+            self._now, self._acted = moment, self._acting
 
 
 def _ticks(seconds: float) -> int:

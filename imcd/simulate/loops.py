@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from controllers import Block, Tuning, build
-from controllers.models import LinearModel, Model, TransferFunction
+from controllers.models import LinearModel, Model
 from controllers.spec import InvalidInput, Problem
 from controllers.tuning import AimcSettings, ImcSettings, PimcSettings
 from imcd.simulate.scenario import Scenario, Variant
-from imcd.simulate.strict import StrictPlant
 from plant_sim.plant import Plant
 
 
@@ -34,12 +31,15 @@ def assemble(scenario: Scenario) -> list[Loop]:
 def _loop(scenario: Scenario, name: str, variant: Variant) -> Loop:
     process = variant.plant or scenario.plant
     try:
-        plant = _plant(scenario, process)
+        plant = Plant(process, scenario.initial_pv, scenario.initial_output, strict=True, read_first=True)
     except InvalidInput as error:
         raise _as_typed(error, {"model": f"controllers.{name}.plant" if variant.plant else "plant"}) from None
     try:
         tuning = _tuning(scenario, variant)
-        return Loop(name, process, plant, tuning, build(tuning, scenario.period) if tuning else None)
+        block = build(tuning, scenario.period) if tuning else None
+        if block and scenario.output:
+            block.limit(scenario.output)
+        return Loop(name, process, plant, tuning, block)
     except InvalidInput as error:
         own = f"controllers.{name}."
         shared = not scenario.controllers or (scenario.controller and not variant.controller)
@@ -48,17 +48,6 @@ def _loop(scenario: Scenario, name: str, variant: Variant) -> Loop:
             "controller": "controller" if shared else own + "controller",
         }
         raise _as_typed(error, tables) from None
-
-
-def _plant(scenario: Scenario, process: Model) -> Plant:
-    if isinstance(process, TransferFunction) and process.delay and _passes_steps(process):
-        # The blocks read the pv just before an output acts, and Plant just after: let it arrive 10 ns late.
-        process = process.model_copy(update={"delay": process.delay + 1e-8})
-    return StrictPlant(process, scenario.initial_pv, scenario.initial_output)
-
-
-def _passes_steps(process: TransferFunction) -> bool:
-    return len(np.trim_zeros(process.num, "f")) == len(np.trim_zeros(process.den, "f"))
 
 
 def _tuning(scenario: Scenario, variant: Variant) -> Tuning | None:

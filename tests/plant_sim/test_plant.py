@@ -144,3 +144,14 @@ def test_a_hidden_runaway_does_not_spoil_the_pv():
     plant.set_input(1)
     plant.advance(300)
     assert plant.pv == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("read_first", "pvs"), [(False, [0, 0, 2, 2]), (True, [0, 0, 0, 2])])
+def test_a_jump_at_the_moment_of_reading_shows_unless_the_pv_is_read_first(read_first, pvs):
+    model = PlantConfig.parse({"model": {"type": "tf", "num": [2], "den": [1], "delay": 0.3}}).model
+    plant, seen = Plant(model, read_first=read_first), []
+    plant.set_input(1)
+    for _ in pvs:
+        plant.advance(0.1)
+        seen.append(plant.pv)
+    assert seen == pvs
