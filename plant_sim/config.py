@@ -4,7 +4,7 @@ import re
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from controllers.models import Model
 from controllers.spec import Flag, Integer, InvalidInput, NonNegative, Number, Positive, Problem, Spec
@@ -31,6 +31,22 @@ def _usable_in_node_ids(namespace: str) -> str:
     return namespace
 
 
+def _names_a_file(name: str) -> str:
+    if not name or "\0" in name:
+        raise ValueError("must be the name of a file")
+    return name
+
+
+def _without_underscores(policy: object) -> object:
+    """The standard's URIs spell two of the policies with underscores."""
+    return policy.replace("_", "") if isinstance(policy, str) else policy
+
+
+File = Annotated[str, AfterValidator(_names_a_file)]
+Policy = Annotated[
+    Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"],
+    BeforeValidator(_without_underscores),
+]
 Namespace = Annotated[str, AfterValidator(_usable_in_node_ids)]
 Limit = Annotated[Integer, Field(ge=1, lt=2**32)]
 TagValue = Annotated[Number, AfterValidator(_fits_float)]
@@ -38,12 +54,24 @@ TagValue = Annotated[Number, AfterValidator(_fits_float)]
 Period = Annotated[Number, Field(ge=0.001)]
 
 
+class UserConfig(Spec):
+    password_env: Annotated[str, Field(pattern=r"^\w+$")] | None = None
+    password_file: File | None = None
+    certificate: File | None = None
+
+    @model_validator(mode="after")
+    def _has_one_proof(self) -> Self:
+        if len(self.plain()) != 1:
+            raise ValueError("needs exactly one of password_env, password_file and certificate")
+        return self
+
+
 class ServerConfig(Spec):
     url: str = "opc.tcp://127.0.0.1:4840"
     namespace: Namespace = "urn:plant"
     namespaces_before: Annotated[tuple[Namespace, ...], Field(max_length=16)] = ()
     period: Period = 0.02
-    record: str | None = None
+    record: File | None = None
     watchdog: Positive = 1.0
     strict_writes: Flag = False
     max_read: Limit | None = None
@@ -51,6 +79,13 @@ class ServerConfig(Spec):
     max_monitored_per_call: Limit | None = None
     max_monitored_items: Limit | None = None
     publish_limits: Flag = True
+    policies: Annotated[tuple[Policy, ...], Field(min_length=1)] = ("none",)
+    modes: Annotated[tuple[Literal["Sign", "SignAndEncrypt"], ...], Field(min_length=1)] = ("SignAndEncrypt",)
+    certificate: File | None = None
+    private_key: File | None = None
+    trusted_clients: tuple[File, ...] | None = None
+    users: dict[str, UserConfig] = Field(default_factory=dict)
+    anonymous: Flag | None = None
 
     @field_validator("url")
     @classmethod
@@ -71,12 +106,22 @@ class ServerConfig(Spec):
             raise InvalidInput("namespaces_before", "must differ from each other and from namespace")
         return self
 
-    @field_validator("record")
-    @classmethod
-    def _names_a_file(cls, record: str | None) -> str | None:
-        if record is not None and (not record or "\0" in record):
-            raise ValueError("must be the name of a file")
-        return record
+    @model_validator(mode="after")
+    def _can_be_secured(self) -> Self:
+        secure = set(self.policies) != {"none"}
+        for key in "certificate", "private_key":
+            if secure and getattr(self, key) is None:
+                raise InvalidInput(key, 'is required with a policy other than "none"')
+        needs = {key: getattr(self, key) for key in ("certificate", "private_key", "trusted_clients")}
+        needs |= {f"users.{name}.certificate": user.certificate for name, user in self.users.items()}
+        for key, value in needs.items():
+            if value is not None and not secure:
+                raise InvalidInput(key, 'needs a policy other than "none" in policies')
+        if self.trusted_clients is not None and "none" in self.policies:
+            raise InvalidInput("trusted_clients", 'would keep nobody out while policies has "none"')
+        if self.anonymous is False and not self.users:
+            raise InvalidInput("anonymous", "cannot be false without users")
+        return self
 
 
 class PlcConfig(Spec):

@@ -13,8 +13,10 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.server.server import Server
 from asyncua.ua.object_ids import ObjectIds
 
+from plant_sim.channel import Listener
 from plant_sim.config import APPLICATION_URI, ServerConfig
 from plant_sim.nodes import add_standard_nodes
+from plant_sim.security import Gate, identity
 from plant_sim.session import Session
 
 _LIMIT_NODES = {
@@ -50,7 +52,7 @@ class _Core(InternalServer):
 
 
 class Endpoint(Server):
-    """Serves anonymous clients, without encryption, on one address."""
+    """Serves on one address. Raises InvalidInput if a certificate, key or password cannot be used."""
 
     def __init__(self, config: ServerConfig) -> None:
         self.missing: set[ua.NodeId] = set()
@@ -61,14 +63,20 @@ class Endpoint(Server):
         self.set_server_name("imcd simulator")
         self.manufacturer_name, self.product_uri = "imcd", APPLICATION_URI
         self.application_type = ua.ApplicationType.Server
-        self.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        self.set_identity_tokens([ua.AnonymousIdentityToken])
+        kinds = ("NoSecurity" if p == "none" else f"{p}_{m}" for p in config.policies for m in config.modes)
+        self.set_security_policy([ua.SecurityPolicyType[kind] for kind in dict.fromkeys(kinds)])
+        self.iserver.user_manager = gate = Gate(config)
+        self.set_identity_tokens(gate.tokens())
+        self._uri = APPLICATION_URI
+        if config.certificate and config.private_key:
+            found = identity(config.url, config.certificate, config.private_key)
+            self.iserver.certificate, self.iserver.private_key, self._uri = found
         self.allow_remote_admin(False)
         _quieten()
 
     async def prepare(self) -> None:
         await self.init()
-        await self.set_application_uri(APPLICATION_URI)
+        await self.set_application_uri(self._uri)
         for key, node in _LIMIT_NODES.items():
             if (limit := getattr(self._config, key)) is not None:
                 shown = limit if self._config.publish_limits else 0
@@ -95,13 +103,15 @@ class Endpoint(Server):
             )
             # One address, IPv4 first: with port 0 each address of a name would get a different port.
             address = min(found, key=lambda entry: entry[0] != socket.AF_INET)[4]
-            self.socket_address = str(address[0]), int(address[1])
-            await self.start()
+            await self._setup_server_nodes()
+            await self.iserver.start()
+            self.bserver = Listener(self.iserver, str(address[0]), int(address[1]), self.limits)
+            self.bserver.set_policies(self._policies)
+            await self.bserver.start()
         except OSError as error:
             known = error.errno and not isinstance(error, socket.gaierror)
             cause = os.strerror(error.errno or 0) if known else error.strerror or error
             raise OSError(error.errno, f"server.url: cannot listen on {url.geturl()}: {cause}") from error
-        assert self.bserver is not None
         self.endpoint = url._replace(netloc=f"{url.netloc.rpartition(':')[0]}:{self.bserver.port}")
         for description in self.iserver.endpoints:
             description.EndpointUrl = self.endpoint.geturl()
@@ -123,7 +133,7 @@ class Endpoint(Server):
 
 def _is_news(record: logging.LogRecord) -> bool:
     """False for what the caller or the client is told anyway."""
-    told = "%s error starting server", "sending service fault response", "Rejected active session"
+    told = "sending service fault response", "Rejected active session"
     return not str(record.msg).startswith(told)
 
 

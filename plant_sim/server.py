@@ -20,12 +20,15 @@ _SLICE = 100
 # How often PlcAlive advances.
 _COUNT_PERIOD = 0.05
 
+_Job = Callable[[], Awaitable[None]]
+
 
 class PlantServer:
     """Serves the plants of `config` while it is open: `async with PlantServer(config) as server`.
 
     Opening raises OSError if the address or the record cannot be used, and InvalidInput if the
-    record's file holds something else. Each opening starts the plants afresh.
+    record's file holds something else or a certificate, key or password cannot be used.
+    Each opening starts the plants afresh.
     """
 
     def __init__(self, config: SimConfig) -> None:
@@ -54,8 +57,9 @@ class PlantServer:
                 endpoint.iserver.attribute_service = tags = Tags(endpoint, settings, namespaces, self._note)
                 groups = await self._add_plants(tags)
             self.url = await endpoint.listen()
-            jobs = [(period, partial(_update, tags, plants)) for period, plants in groups.items()]
-            for period, job in [*jobs, (_COUNT_PERIOD, tags.count)]:
+            jobs: list[tuple[float, _Job]] = [(_COUNT_PERIOD, tags.count)]
+            jobs += [(period, partial(_update, tags, plants)) for period, plants in groups.items()]
+            for period, job in jobs:
                 task = asyncio.create_task(self._repeat(job, period), name=f"simulator every {period} s")
                 cleanup.push_async_callback(_end, task)
             self._cleanup = cleanup.pop_all()
@@ -79,7 +83,7 @@ class PlantServer:
             await asyncio.sleep(0)
         return groups
 
-    async def _repeat(self, job: Callable[[], Awaitable[None]], period: float) -> None:
+    async def _repeat(self, job: _Job, period: float) -> None:
         start = time.monotonic()
         try:
             while True:

@@ -14,10 +14,18 @@ from plant_sim.config import ServerConfig
 class Session(InternalSession):
     def __init__(self, config: ServerConfig, missing: set[ua.NodeId], *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self._config, self._missing = config, missing
+        self.config, self._missing = config, missing
+        self.encodings: list[int] = []
+        """With strict writes, the fields that each value of the present Write was sent with."""
+
+    def activate_session(
+        self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
+    ) -> ua.ActivateSessionResult:
+        # asyncua would offer the channel's certificate to the user manager as if it were a user's.
+        return super().activate_session(params, None)
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        _limit(len(params.NodesToRead), self._config.max_read)
+        _limit(len(params.NodesToRead), self.config.max_read)
         results = await super().read(params)
         if self._missing:
             for place, item in enumerate(params.NodesToRead):
@@ -26,7 +34,9 @@ class Session(InternalSession):
         return results
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
-        _limit(len(params.NodesToWrite), self._config.max_write)
+        _limit(len(params.NodesToWrite), self.config.max_write)
+        for write, encoding in zip(params.NodesToWrite, self.encodings, strict=False):
+            write.Value.Encoding = ua.Byte(encoding)
         return await super().write(params)
 
     async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
@@ -38,8 +48,8 @@ class Session(InternalSession):
     async def create_monitored_items(
         self, params: ua.CreateMonitoredItemsParameters
     ) -> list[ua.MonitoredItemCreateResult]:
-        _limit(len(params.ItemsToCreate), self._config.max_monitored_per_call)
-        most = self._config.max_monitored_items
+        _limit(len(params.ItemsToCreate), self.config.max_monitored_per_call)
+        most = self.config.max_monitored_items
         if most is None and not self._missing:
             return await super().create_monitored_items(params)
         results = []

@@ -32,6 +32,7 @@ class Station:
         self.values: dict[str, float] = {"PV": self._reading, **plant.inputs, "READBACK": self._demand}
         self._fallback: Fallback | None = None
         self._client_drives = config.plc is None
+        self._was_alive = False
         self._tracks_pv = config.plc is not None and config.plc.track_pv
         if config.plc is not None:
             self._setpoint = as_float(plant.true_pv(now))
@@ -57,7 +58,11 @@ class Station:
             return
         values = self.values
         if self._fallback is not None:
-            remote = bool(values["ENABLE"]) and self._cpu.client_alive(now)
+            alive = self._cpu.client_alive(now)
+            if self._was_alive and not alive:
+                # A client that comes back must claim the loop anew: it may have restarted in manual.
+                values["ACTIVE"] = False
+            self._was_alive, remote = alive, alive and bool(values["ENABLE"])
             if remote != values["REMOTE"]:
                 values["REMOTE"] = remote
                 self._record("REMOTE", remote, now)

@@ -32,6 +32,7 @@ def judge(write: ua.WriteValue, tag: str, kind: type, *, strict: bool) -> int:
         low, high = _RANGES.get(tag, (0, 1))
         fits = low <= value <= high and (kind is float or value == math.floor(value))
         return StatusCodes.Good if fits else StatusCodes.BadOutOfRange
-    if strict and (data.SourceTimestamp or data.ServerTimestamp):
+    if strict and data.Encoding & ~1:
+        # The first bit says that a value was sent; the others stand for a status and for timestamps.
         return StatusCodes.BadWriteNotSupported
     return StatusCodes.Good if variant.VariantType == VARIANT_TYPES[kind] else StatusCodes.BadTypeMismatch
