@@ -4,27 +4,39 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection
 
 from service.access import Access
 from service.commands import Commands
 from service.config import Config
+from service.control.controller import Controller
 from service.errors import StoreUnavailable
+from service.history.historian import Historian
 from service.journal import Journal
-from service.records import SERVICE_AUTHOR, Event, Origin, utc_now
+from service.records import SERVICE_AUTHOR, Event, LoopRecord, Origin
 from service.runtime import Runtime
 from service.seeding import Resumed, seed
-from service.store import audit, loops
+from service.store import audit, history, loops, screening
 from service.store.database import Database
 
 log = logging.getLogger(__name__)
 
 # How stale the record of being alive, and the list of tokens, may get.
 HOUSEKEEPING_INTERVAL = 1.0
+# How long a stop waits for the database: to take the audit trail, and if it did, the history.
+LAST_EVENTS, LAST_SAMPLES = 1.5, 5.0
+
+
+class _Stored(NamedTuple):
+    resumed: list[Resumed]
+    invalid: dict[str, str]
+    mark: history.Mark
 
 
 class Service:
-    def __init__(self, config: Config, database: Database, admin_token: str | None) -> None:
+    def __init__(self, config: Config, database: Database, admin_token: str | None, stored: _Stored) -> None:
         self.config = config
         self.journal = Journal(database)
         self.runtime = Runtime(config, self.journal.report)
@@ -32,8 +44,16 @@ class Service:
         self.commands = Commands(config, self.runtime, self.journal)
         self.access = Access(self.journal, admin_token)
         self.stopping = asyncio.Event()  # set first at shutdown, so that open streams can end
-        self._closing = False
-        self._housekeeping = asyncio.create_task(self._keep_house())
+        self.history = Historian(config.service.history, self.runtime, self.journal, database, stored.mark)
+        self._invalid = stored.invalid
+        self._chores = [
+            asyncio.create_task(chore) for chore in (self._keep_house(), self.history.archive.run())
+        ]
+
+    @property
+    def invalid(self) -> dict[str, str]:
+        """The stored loops that do not run because they no longer validate, each with the cause."""
+        return {name: cause for name, cause in self._invalid.items() if name not in self.runtime.loops}
 
     async def revisions(self, name: str, limit: int, before: int | None) -> list[dict[str, Any]]:
         """Also of a loop that has been removed."""
@@ -51,30 +71,29 @@ class Service:
         """Returns only by raising the error that has broken the service."""
         runtime = asyncio.create_task(self.runtime.wait())
         try:
-            done, _ = await asyncio.wait([runtime, self._housekeeping], return_when=asyncio.FIRST_COMPLETED)
+            done, _ = await asyncio.wait([runtime, *self._chores], return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:
             runtime.cancel()
 
     async def close(self) -> None:
+        self.stopping.set()
         await self.runtime.close()
-        self._closing = True
-        self.journal.pending.set()
-        await asyncio.wait([self._housekeeping])
-        with suppress(StoreUnavailable):
-            async with self.journal.lock:
-                stop = Event(Origin(SERVICE_AUTHOR), "stop")
-                await self.journal.write(lambda connection: loops.mark_alive(connection, utc_now()), stop)
+        for chore in self._chores:
+            chore.cancel()
+        await asyncio.wait(self._chores)
+        if await self.journal.close(LAST_EVENTS):
+            await self.history.close(LAST_SAMPLES)
 
     async def _keep_house(self) -> None:
-        while not self._closing:
+        while True:
             await self.journal.flush()
             await self.access.refresh()
-            await asyncio.sleep(0.05)  # gathers a burst of events into one transaction
+            # Gathers a burst of events into one transaction, and spares a database that is down.
+            await asyncio.sleep(0.05 if self.journal.up else 0.2)
             with suppress(TimeoutError):
                 async with asyncio.timeout(HOUSEKEEPING_INTERVAL):
-                    if not self._closing:
-                        await self.journal.pending.wait()
+                    await self.journal.pending.wait()
 
 
 @asynccontextmanager
@@ -82,11 +101,12 @@ async def run_service(config: Config, admin_token: str | None = None) -> AsyncIt
     """Controls the plant for as long as it is open. Raises InvalidInput or StoreUnavailable at the start."""
     database = Database(config.service.database)
     try:
-        resumed = await asyncio.to_thread(_prepare, database, config)
-        service = Service(config, database, admin_token)
+        stored = await asyncio.to_thread(_prepare, database, config)
+        service = Service(config, database, admin_token, stored)
         try:
-            for loop in resumed:
+            for loop in stored.resumed:
                 service.runtime.add(*loop)
+            stored.resumed.clear()  # or each loop's first controller would outlive its retunes
             await service.access.refresh()
             if service.access.empty:
                 log.warning("the API has no token: run `imcd token create`, or set IMCD_ADMIN_TOKEN")
@@ -97,13 +117,28 @@ async def run_service(config: Config, admin_token: str | None = None) -> AsyncIt
         database.close()
 
 
-def _prepare(database: Database, config: Config) -> list[Resumed]:
+def _prepare(database: Database, config: Config) -> _Stored:
     try:
         database.claim()
         database.migrate()
         with database.transaction() as connection:
-            resumed = seed(connection, config)
+            database.allow_idling(connection)
+            resumed = _seed_what_is_valid(connection, config)
             audit.append(connection, [Event(Origin(SERVICE_AUTHOR), "start")])
+            return _Stored(resumed, screening.set_aside(connection), history.mark(connection))
     except StoreUnavailable as error:
         raise StoreUnavailable(f"{database}: {error}") from error
-    return resumed
+
+
+def _seed_what_is_valid(connection: Connection, config: Config) -> list[Resumed]:
+    # Screening designs every block a second time, so it waits for a sign that it is needed.
+    if not screening.was_needed(connection):
+        with suppress(ValueError), connection.begin_nested():
+            return seed(connection, config)
+    screening.screen(connection, config.loops, _check)
+    return seed(connection, config)
+
+
+def _check(record: LoopRecord) -> None:
+    record.definition.check_tuning(record.tuning)
+    Controller(record.tuning, record.definition.period)

@@ -1,18 +1,22 @@
-"""The one way from the event loop to the database."""
+"""The one way from the event loop to the database, for all but the history."""
 
 import asyncio
 import logging
+import secrets
 from collections import deque
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
 
 from sqlalchemy import Connection
 
 from service.control.loop import Loop
 from service.errors import StoreUnavailable
-from service.records import Event, utc_now
+from service.records import SERVICE_AUTHOR, Event, Origin, utc_now
 from service.store import audit, loops
 from service.store.database import Database
+from service.store.lane import DEADLINE, Lane
+from service.store.undo import Undo, stamp
 
 log = logging.getLogger(__name__)
 
@@ -20,19 +24,64 @@ Result = TypeVar("Result")
 
 # Events kept while the database is away; beyond this the oldest are in the log only.
 BACKLOG = 50_000
+# Of the backlog, in one transaction: more might never fit in its deadline.
+BATCH = 1000
+# How long a request waits for a database that is known to be down.
+GRACE = 0.75
+
+
+class _Doubt(NamedTuple):
+    """A transaction whose commit has been sent, and not acknowledged."""
+
+    reported: list[Event]
+    undo: Undo | None
+
+
+class _Turn:
+    """A lock that is refused while the database is down, so that changes do not queue for their 503."""
+
+    def __init__(self, wake: asyncio.Event) -> None:
+        self.mutex = asyncio.Lock()
+        self.problem: str | None = None
+        self.back = asyncio.Event()
+        self._wake = wake
+
+    async def __aenter__(self) -> None:
+        if self.problem:
+            self._wake.set()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(GRACE):
+                    await self.back.wait()
+        if not self.problem:
+            await self.mutex.acquire()
+            if not self.problem:
+                return
+            self.mutex.release()
+        raise StoreUnavailable(self.problem)
+
+    async def __aexit__(self, *_: object) -> None:
+        self.mutex.release()
 
 
 class Journal:
-    """Stores users' changes before they take effect, and what the scans report soon after it happens."""
+    """Stores users' changes before they take effect, and what the scans report soon after it happens.
+
+    A change whose commit is not acknowledged is refused. The next transaction finds out whether it was
+    committed all the same, and if so takes it back before anything else.
+    """
 
     def __init__(self, database: Database) -> None:
-        self.lock = asyncio.Lock()  # held from checking a change, through storing it, to applying it
-        self.up = True
         self.pending = asyncio.Event()
+        self.lock = _Turn(self.pending)  # held from checking a change, through storing it, to applying it
         self.loops: Mapping[str, Loop] = {}
-        self._database = database
+        self._writer, self._reader = Lane(database, threads=3), Lane(database, threads=4)
         self._events: deque[Event] = deque(maxlen=BACKLOG)
         self._changed: set[str] = set()
+        self._doubts: dict[str, _Doubt] = {}
+
+    @property
+    def up(self) -> bool:
+        return self.lock.problem is None
 
     def report(self, event: Event) -> None:
         """Never waits, so a scan may call it."""
@@ -49,45 +98,101 @@ class Journal:
         log.log(level, "%s: %s", subject, ": ".join(filter(None, [event.action, event.origin.reason])))
 
     async def read(self, query: Callable[[Connection], Result]) -> Result:
-        return await asyncio.to_thread(self._run, query, write=False)
+        result = await self._reader.read(query, DEADLINE if self.up else GRACE)
+        if self.lock.problem and self._in_doubt():
+            raise StoreUnavailable(self.lock.problem)  # it may have seen a change that was refused
+        return result
 
-    async def write(self, change: Callable[[Connection], Result], *events: Event) -> Result:
-        """One transaction: what the scans have reported, then the change. The caller holds the lock."""
+    async def write(
+        self,
+        change: Callable[[Connection], Result],
+        *events: Event,
+        tokens: Collection[str] = (),
+        patience: float = DEADLINE,
+    ) -> Result:
+        """One transaction: what the scans have reported, then the change. The caller holds the lock.
+
+        What can be taken back is the audit trail, the loops that `events` name, and `tokens`.
+        """
         self.pending.clear()
-        reported, changed = list(self._events), self._changed
-        self._events.clear()
-        self._changed = set()
+        reported = [self._events.popleft() for _ in range(min(BATCH, len(self._events)))]
+        changed = {self._changed.pop() for _ in range(min(BATCH, len(self._changed)))}
         # The present state and not the reported one, so that a late report cannot undo a user's change.
         operations = {name: self.loops[name].record.operation for name in changed if name in self.loops}
+        mark, doubts = secrets.token_hex(16), self._doubts
 
         def work(connection: Connection) -> Result:
+            stored = self._settle(connection, mark, doubts)
             loops.save_operations(connection, operations)
-            audit.append(connection, [*reported, *events])
-            return change(connection)
+            audit.append(connection, [event for event in reported if id(event) not in stored])
+            names = {event.loop for event in events if event.loop}
+            undo = Undo(connection, names, tokens) if events or tokens else None
+            audit.append(connection, events)
+            result = change(connection)
+            if undo:
+                undo.close(connection)
+            doubts[mark] = _Doubt(reported, undo)
+            return result
 
         try:
-            result = await asyncio.to_thread(self._run, work, write=True)
-        except Exception as error:
+            result = await self._writer.write(work, patience)
+        except BaseException as error:
             self._events = deque([*reported, *self._events], maxlen=BACKLOG)
             self._changed |= changed
-            if isinstance(error, StoreUnavailable) and self.up:
-                self.up = False
-                log.error("%s; control goes on, and changes are refused", error)
+            if isinstance(error, StoreUnavailable):
+                if self.up:
+                    log.error("%s; control goes on, and changes are refused", error)
+                    self.pending.set()
+                self.lock.problem = str(error)
+                self.lock.back.clear()
             raise
+        self._doubts = {}
+        if self._events or self._changed:
+            self.pending.set()
         if not self.up:
-            self.up = True
+            self.lock.problem = None
+            self.lock.back.set()
             log.info("the database is back")
         return result
 
     async def flush(self) -> None:
         """Store what was reported, and that the service is alive. A failure leaves it for the next time."""
-        async with self.lock:
-            now = utc_now()
-            try:
-                await self.write(lambda connection: loops.mark_alive(connection, now))
-            except StoreUnavailable:
-                return
+        with suppress(StoreUnavailable):
+            async with self.lock.mutex:
+                await self.write(_mark_alive)
 
-    def _run(self, work: Callable[[Connection], Result], write: bool) -> Result:
-        with self._database.transaction(write=write) as connection:
-            return work(connection)
+    async def close(self, patience: float) -> bool:
+        """Store what is left, and the stop. False if the database did not take it in time."""
+        try:
+            async with asyncio.timeout(patience), self.lock.mutex:
+                while max(len(self._events), len(self._changed)) > BATCH:
+                    await self.write(_mark_alive)
+                await self.write(_mark_alive, Event(Origin(SERVICE_AUTHOR), "stop"))
+        except (StoreUnavailable, TimeoutError):
+            if self._in_doubt():
+                log.error(
+                    "the last change, though refused, may be stored: check the audit trail after a start"
+                )
+            return False
+        return True
+
+    def _in_doubt(self) -> bool:
+        return any(doubt.undo for doubt in list(self._doubts.values()))
+
+    @staticmethod
+    def _settle(connection: Connection, mark: str, doubts: dict[str, _Doubt]) -> set[int]:
+        """Take back a refused change that was committed. Returns the ids of the reports stored with it."""
+        earlier = list(doubts)
+        last = stamp(connection, mark)
+        for other in earlier:
+            if other != last:
+                doubts.pop(other, None)
+        if (doubt := doubts.get(last)) is None:
+            return set()
+        if doubt.undo:
+            doubt.undo.apply(connection)
+        return set(map(id, doubt.reported))
+
+
+def _mark_alive(connection: Connection) -> None:
+    loops.mark_alive(connection, utc_now())

@@ -55,6 +55,16 @@ class ServiceCollector(Collector):
         yield GaugeMetricFamily(
             "imcd_database_up", "1 while changes can be stored.", self._service.journal.up
         )
+        yield CounterMetricFamily(
+            "imcd_history_samples_lost",
+            "Samples that left memory unstored.",
+            self._service.history.archive.lost,
+        )
+        yield GaugeMetricFamily(
+            "imcd_loops_invalid",
+            "Stored loops that do not validate, and do not run.",
+            len(self._service.invalid),
+        )
 
     def _loops(self) -> Iterator[Metric]:
         loops = list(self._service.runtime.loops.values())

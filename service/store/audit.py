@@ -1,19 +1,31 @@
 """The audit trail."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
-from service.records import Event
+from service.records import SERVICE_AUTHOR, Event
 from service.store.schema import audit
+
+PRUNED_AT_ONCE = 500
 
 
 def append(connection: sa.Connection, events: Iterable[Event]) -> None:
-    rows = [{"action": e.action, "loop": e.loop, "detail": e.detail, **asdict(e.origin)} for e in events]
-    if rows:
+    if rows := [_row(event) for event in events]:
         connection.execute(audit.insert(), rows)
+
+
+def prune(connection: sa.Connection, before: datetime, most: int) -> bool:
+    """Remove some of the service's own entries that are too old or too far back. True if more may be."""
+    own = audit.c.author == SERVICE_AUTHOR
+    oldest = sa.select(audit.c.id).where(own).order_by(audit.c.id).limit(PRUNED_AT_ONCE)
+    newest = connection.scalar(sa.select(sa.func.max(audit.c.id))) or 0
+    expired = sa.or_(audit.c.time < before, audit.c.id <= sa.literal(newest - most, sa.BigInteger))
+    # The newest stays, or SQLite would give out its id again.
+    removal = audit.delete().where(audit.c.id.in_(oldest), audit.c.id != newest, expired)
+    return connection.execute(removal).rowcount == PRUNED_AT_ONCE
 
 
 def search(
@@ -26,3 +38,11 @@ def search(
     if before is not None:
         query = query.where(audit.c.id < sa.literal(before, sa.BigInteger))
     return [dict(row) for row in connection.execute(query).mappings()]
+
+
+def _row(event: Event) -> dict[str, Any]:
+    origin = event.origin
+    # A reason may quote a server. One that cannot be stored would block every entry behind it.
+    reason = origin.reason and origin.reason.replace("\0", "?").encode(errors="replace").decode()
+    what = {"action": event.action, "loop": event.loop, "detail": event.detail}
+    return what | {"time": origin.time, "author": origin.author, "reason": reason}

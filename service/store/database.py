@@ -1,8 +1,10 @@
 """Opening the database, migrating it, and transactions whose failure has one meaning."""
 
+import socket
 import sqlite3
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -41,6 +43,12 @@ class Database:
         self._sqlite = self.url.drivername == "sqlite"
         self._engine = _sqlite_engine(self.url) if self._sqlite else _postgres_engine(self.url)
         self._claim: sqlite3.Connection | None = None
+        # Copies of the sockets, since a number that the driver has closed may be another's by now.
+        self._sockets: dict[Any, socket.socket] = {}
+        self._sockets_lock = threading.Lock()
+        if not self._sqlite:
+            event.listen(self._engine, "connect", self._remember, insert=True)
+            event.listen(self._engine, "close", self._forget)
 
     def __str__(self) -> str:
         return self.url.set(query={}).render_as_string(hide_password=True)
@@ -57,6 +65,11 @@ class Database:
         except SQLAlchemyError as error:
             cause = str(error.orig if isinstance(error, DBAPIError) else error).strip().partition("\n")[0]
             raise StoreUnavailable(f"the database is unavailable: {cause}") from error
+
+    def allow_idling(self, connection: Connection) -> None:
+        """For a transaction that computes for long between its statements."""
+        if not self._sqlite:
+            connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
 
     def migrate(self) -> None:
         config = AlembicConfig()
@@ -86,10 +99,30 @@ class Database:
             cause = "another imcd is already running on it" if busy else error
             raise StoreUnavailable(f"the database is unavailable: {cause}") from error
 
+    def hang_up(self) -> None:
+        """Break every connection, which frees the threads that wait for a frozen server."""
+        with self._sockets_lock:
+            while self._sockets:
+                with self._sockets.popitem()[1] as copy, suppress(OSError):
+                    copy.shutdown(socket.SHUT_RDWR)
+
     def close(self) -> None:
-        self._engine.dispose()
+        # Closing SQLite writes, and the disk may be what has frozen.
+        closing = threading.Thread(target=self._engine.dispose, daemon=True)
+        closing.start()
+        closing.join(1)
+        self.hang_up()
         if self._claim is not None:
             self._claim.close()
+
+    def _remember(self, connection: Any, _: Any) -> None:
+        with self._sockets_lock:
+            self._sockets[connection] = socket.socket(fileno=socket.dup(connection.fileno()))
+
+    def _forget(self, connection: Any, _: Any) -> None:
+        with self._sockets_lock:
+            if copy := self._sockets.pop(connection, None):
+                copy.close()
 
 
 def _sqlite_engine(url: URL) -> Engine:
@@ -98,7 +131,12 @@ def _sqlite_engine(url: URL) -> Engine:
     @event.listens_for(engine, "connect")
     def prepare(connection: sqlite3.Connection, _: Any) -> None:
         connection.isolation_level = None  # `transaction` begins, so that migrations are atomic too
-        for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+        for pragma in (
+            "journal_mode = WAL",
+            "synchronous = FULL",
+            "foreign_keys = ON",
+            "journal_size_limit = 67108864",
+        ):
             connection.execute(f"PRAGMA {pragma}")
 
     return engine
@@ -108,7 +146,8 @@ def _postgres_engine(url: URL) -> Engine:
     defaults = {
         "connect_timeout": PATIENCE,
         "tcp_user_timeout": 2000 * PATIENCE,
-        "options": f"-c statement_timeout={1000 * PATIENCE}",
+        # The second ends a transaction that we have lost touch with, and so frees its locks.
+        "options": f"-c statement_timeout={1000 * PATIENCE} -c idle_in_transaction_session_timeout=30s",
         "application_name": "imcd",
     }
     arguments = {key: value for key, value in defaults.items() if key not in url.query}

@@ -23,9 +23,11 @@ class StoredLoop:
     removed: bool
 
 
-def load(connection: sa.Connection) -> dict[str, StoredLoop]:
+def load(connection: sa.Connection, name: str | None = None) -> dict[str, StoredLoop]:
+    """All, or one, but none that is set aside. Raises ValueError for one that does not validate."""
     current = sa.and_(revisions.c.loop == loops.c.name, revisions.c.revision == loops.c.revision)
     query = sa.select(loops, revisions.c.tuning).join(revisions, current).order_by(loops.c.name)
+    query = query.where(loops.c.invalid.is_(None), sa.true() if name is None else loops.c.name == name)
     stored = {}
     for row in connection.execute(query):
         operation = Operation(Mode(row.mode), row.setpoint, row.note, row.held_since, row.identities)
@@ -44,7 +46,7 @@ def save(connection: sa.Connection, record: LoopRecord, origin: Origin) -> None:
     """Store the loop, and its tuning as a revision if that number is new."""
     last = last_revision(connection, record.name)
     row = {"definition": record.definition.plain(), "revision": record.revision, "removed": False}
-    row |= _columns(record.operation) | {"first_revision": record.first_revision}
+    row |= _columns(record.operation) | {"first_revision": record.first_revision, "invalid": None}
     if last:
         connection.execute(loops.update().where(loops.c.name == record.name), row)
     else:

@@ -35,6 +35,7 @@ loops = sa.Table(
     sa.Column("first_revision", sa.Integer, nullable=False),
     sa.Column("seed", sa.JSON(none_as_null=True)),  # the loop as the config file last gave it
     sa.Column("removed", sa.Boolean, nullable=False),
+    sa.Column("invalid", sa.Text),  # why it was set aside at the last start
 )
 
 revisions = sa.Table(
@@ -59,6 +60,7 @@ audit = sa.Table(
     sa.Column("reason", sa.Text),
     sa.Column("detail", sa.JSON, nullable=False),
     sa.Index("audit_by_loop", "loop", "id"),
+    sa.Index("audit_by_author", "author", "id"),
 )
 
 tokens = sa.Table(
@@ -69,6 +71,25 @@ tokens = sa.Table(
     sa.Column("digest", sa.Text, nullable=False),
     sa.Column("created", Instant, nullable=False),
 )
+
+# Each row is a run of one loop's samples. Age is counted in `clock` and `written`, which only ever rise.
+history = sa.Table(
+    "history",
+    metadata,
+    sa.Column("loop", sa.Text, primary_key=True),
+    sa.Column("latest", sa.Double, primary_key=True),
+    sa.Column("serial", sa.BigInteger, primary_key=True),
+    sa.Column("earliest", sa.Double, nullable=False),
+    sa.Column("samples", sa.Integer, nullable=False),
+    sa.Column("clock", sa.Double, nullable=False),  # seconds that the service had run
+    sa.Column("written", sa.BigInteger, nullable=False),  # bytes of history that it had stored
+    sa.Column("format", sa.Integer, nullable=False),
+    sa.Column("data", sa.LargeBinary, nullable=False),
+    sa.Index("history_by_age", "clock"),
+)
+
+# One row, by which the service learns whether a commit that was never acknowledged took place.
+last_commit = sa.Table("last_commit", metadata, sa.Column("mark", sa.Text, primary_key=True))
 
 # When the service was last known to run, from which a restart measures the outage.
 liveness = sa.Table(

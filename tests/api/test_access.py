@@ -18,6 +18,8 @@ LEAST_ROLE = {
     "GET /loops/{name}/tuning/revisions": "viewer",
     "POST /loops/{name}/tuning/rollback": "engineer",
     "POST /loops/{name}/tuning/preview": "engineer",
+    "GET /loops/{name}/history": "viewer",
+    "GET /stream": "viewer",
     "GET /audit": "viewer",
     "GET /tokens": "admin",
     "POST /tokens": "admin",
@@ -38,6 +40,8 @@ async def test_each_route_admits_its_role_and_those_above_only(api):
     tokens = {role: await bearer(api, role, role) for role in ranks}
     for route, least in LEAST_ROLE.items():
         method, path = re.sub(r"{\w+}", "absent", route).split()
+        if path == "/stream":
+            path += "?loop=absent"  # or it would never end
         for header in "", "Bearer wrong", "Basic dXNlcg==":
             assert (await api.request(method, path, headers={"Authorization": header})).status_code == 401
         for role, headers in tokens.items():

@@ -1,0 +1,74 @@
+"""The loops' present state as server-sent events, encoded once for all who watch every loop."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from pydantic_core import to_json
+
+from service.control.loop import Loop
+from service.facade import Service
+
+# Loops encoded between two chances for a scan to run.
+SLICE = 100
+# However many readers ask, and however often, no more loops than this are encoded for them in a second.
+LOOPS_PER_SECOND = 10_000
+
+
+class Frames:
+    def __init__(self, service: Service) -> None:
+        self.readers = 0
+        self._service = service
+        self._shared: list[bytes] = []
+        self._made = float("-inf")
+        self._making = asyncio.Lock()
+
+    @property
+    def shortest_interval(self) -> float:
+        return len(self._service.runtime.loops) / LOOPS_PER_SECOND
+
+    async def of_all(self, due: float) -> list[bytes]:
+        """A frame that is fresh at the monotonic time `due`."""
+        async with self._making:
+            if self._made < due - self.shortest_interval / 2:
+                started = time.monotonic()
+                self._shared = await self.of(sorted(self._service.runtime.loops))
+                self._made = started
+            return self._shared
+
+    async def of(self, names: Sequence[str]) -> list[bytes]:
+        loops, events, count = self._service.runtime.loops, [], 0
+        for start in range(0, len(names), SLICE):
+            states = [_state(loops[name]) for name in names[start : start + SLICE] if name in loops]
+            events.append(_event("loops", states))
+            count += len(states)
+            await asyncio.sleep(0)
+        summary = {"time": time.time(), "loops": count, "database_up": self._service.journal.up}
+        events.append(_event("frame", summary))
+        return [b"".join(events[start : start + 4]) for start in range(0, len(events), 4)]
+
+
+def _event(kind: str, data: object) -> bytes:
+    return b"event: %b\ndata: %b\n\n" % (kind.encode(), to_json(data, inf_nan_mode="null"))
+
+
+def _state(loop: Loop) -> dict[str, Any]:
+    shot = loop.snapshot
+    # As plain strings, which are encoded several times faster than members of an enumeration.
+    return {
+        "name": loop.name,
+        "time": shot.time,
+        "mode": str(loop.mode),
+        "actual_mode": str(shot.actual_mode),
+        "reason": shot.reason,
+        "pv": shot.pv,
+        "setpoint": loop.asked_setpoint,
+        "working_setpoint": shot.working_setpoint,
+        "output": shot.output,
+        "wanted_output": shot.wanted_output,
+        "readback": shot.readback,
+        "quality": str(shot.quality),
+        "alarms": shot.alarms,
+        "revision": loop.record.revision,
+    }

@@ -1,0 +1,112 @@
+"""Moves samples from memory to the database in small batches, and removes what has expired."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+
+from service.errors import StoreUnavailable
+from service.history.recorder import Recorder, Ring
+from service.history.settings import HistorySettings
+from service.store import audit, history
+from service.store.lane import Lane
+
+log = logging.getLogger(__name__)
+
+# Small enough that neither a scan nor a user's change waits noticeably for one batch.
+BATCH_LOOPS = 100
+BATCH_SAMPLES = 20_000
+BLOCK_SAMPLES = 4096
+BREATH = 0.03
+TURN = 1.0
+
+
+class Archive:
+    def __init__(
+        self,
+        settings: HistorySettings,
+        recorder: Recorder,
+        lane: Lane,
+        clock: Callable[[], float],
+        written: int,
+    ) -> None:
+        self.lost = 0  # samples overwritten in memory before they could be stored
+        self._settings = settings
+        self._recorder = recorder
+        self._lane = lane
+        self._clock = clock
+        self._written = written
+        self._epoch = time.time() - time.monotonic()
+
+    async def run(self) -> None:
+        failing = False
+        while True:
+            await asyncio.sleep(min(TURN, max(self._settings.save_interval, BREATH)))
+            with suppress(StoreUnavailable):
+                await self.prune()  # first, since it may be what makes room
+            try:
+                await self.save()
+                failing = False
+            except StoreUnavailable as error:
+                if not failing:
+                    log.warning("the history is kept in memory only: %s", error)
+                failing = True
+
+    async def save(self, everything: bool = False) -> None:
+        due = await self._due(everything)
+        while due:
+            batch: list[tuple[Ring, history.Block]] = []
+            size = 0
+            while due and len(batch) < BATCH_LOOPS and size < BATCH_SAMPLES:
+                name, ring = due.pop()
+                self._count_lost(ring)
+                block = history.Block(name, ring.saved, ring.read(ring.saved, BLOCK_SAMPLES))
+                batch.append((ring, block))
+                size += block.samples
+            now, blocks = self._clock(), [block for _, block in batch]
+            self._written = await self._lane.write(
+                partial(history.append, blocks=blocks, clock=now, written=self._written)
+            )
+            for ring, block in batch:
+                ring.saved, ring.saved_at = block.serial + block.samples, now
+                if block.samples == BLOCK_SAMPLES and ring.saved < ring.next:
+                    due.append((block.loop, ring))
+            if not everything:
+                await asyncio.sleep(BREATH)
+
+    async def prune(self) -> None:
+        settings = self._settings
+        samples = partial(
+            history.prune,
+            clock=self._clock() - settings.retention,
+            written=self._written - settings.database_mb * 1e6,
+        )
+        # A wall clock that has leapt ahead must not expire anything.
+        now = min(time.time(), self._epoch + time.monotonic())
+        before = datetime.fromtimestamp(max(now - settings.event_retention, 0), UTC)
+        for prune in samples, partial(audit.prune, before=before, most=settings.max_events):
+            for _ in range(10):
+                if not await self._lane.write(prune):
+                    break
+                await asyncio.sleep(BREATH)
+
+    async def _due(self, everything: bool) -> list[tuple[str, Ring]]:
+        due = []
+        stale = self._clock() - self._settings.save_interval
+        for index, (name, ring) in enumerate(list(self._recorder.rings.items()), 1):
+            self._recorder.tidy(name)
+            self._count_lost(ring)
+            unsaved = ring.next - ring.saved
+            if unsaved and (everything or ring.saved_at <= stale or 2 * unsaved >= ring.capacity):
+                due.append((name, ring))
+            if index % BATCH_LOOPS == 0:
+                await asyncio.sleep(0)
+        return due
+
+    def _count_lost(self, ring: Ring) -> None:
+        if ring.saved < (oldest := ring.oldest):
+            self.lost += oldest - ring.saved
+            ring.saved = oldest

@@ -1,0 +1,106 @@
+"""The history as the rest of the service sees it."""
+
+import asyncio
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from controllers.spec import InvalidInput
+from service.errors import StoreUnavailable
+from service.history.archive import Archive
+from service.history.recorder import Recorder
+from service.history.samples import SAMPLE, Samples, since_clock_went_back, thin, unpacked
+from service.history.settings import HistorySettings
+from service.journal import Journal
+from service.runtime import Runtime
+from service.store import history
+from service.store.database import Database
+from service.store.lane import Lane
+
+MAX_SAMPLES = 1_000_000
+READ_PATIENCE = 10.0
+_SIZE = SAMPLE.itemsize
+
+
+class Excerpt(NamedTuple):
+    samples: Samples
+    recorded: int  # how many there were before thinning
+    missing: str | None  # why older samples may be absent
+
+
+class Historian:
+    def __init__(
+        self,
+        settings: HistorySettings,
+        runtime: Runtime,
+        journal: Journal,
+        database: Database,
+        mark: history.Mark,
+    ) -> None:
+        started = time.monotonic()
+
+        def clock() -> float:
+            """Seconds that the service has run on this database. No step of the wall clock touches it."""
+            return mark.clock + 1 + time.monotonic() - started
+
+        self._recorder = Recorder(settings, runtime.loops, clock)
+        self._journal = journal
+        self._lane = Lane(database, threads=2)
+        self._thinning = asyncio.Semaphore(2)
+        self.archive = Archive(settings, self._recorder, Lane(database, threads=2), clock, mark.written)
+        runtime.observers.append(self._recorder.observe)
+
+    def recent(self, name: str, count: int | None = None) -> Samples:
+        """A read-only copy of the newest samples in memory, oldest first: `recent("A")["pv"]`."""
+        if (ring := self._recorder.rings.get(name)) is None:
+            return unpacked(b"")
+        return unpacked(ring.read(ring.oldest if count is None else ring.next - count))
+
+    async def read(self, name: str, start: float, end: float | None, most: int | None = None) -> Excerpt:
+        """From memory and the database. With no `end`: up to now, and only since the clock last went back."""
+        live, until = end is None, time.time() if end is None else end
+        ring = self._recorder.rings.get(name)
+        serial, recent = ring.oldest if ring else None, self.recent(name)
+        covered = len(recent) > 0 and recent["time"][0] <= start
+        if not (live and covered):
+            recent = _within(recent, start, until)
+
+        def finish(samples: Samples, missing: str | None = None) -> Excerpt:
+            samples = _within(since_clock_went_back(samples) if live else samples, start, until)
+            _check_count(len(samples))
+            return Excerpt(thin(samples, most) if most else samples, len(samples), missing)
+
+        def with_stored(connection: Connection) -> Excerpt:
+            _check_count(history.count(connection, name, start, until, serial) + len(recent))
+            raw = history.read(connection, name, start, until, serial)
+            raw += recent.tobytes()
+            return finish(unpacked(raw))
+
+        missing = None
+        if not (live and covered):
+            try:
+                return await self._lane.read(with_stored, READ_PATIENCE if self._journal.up else 1.0)
+            except StoreUnavailable as error:
+                missing = None if covered else str(error)
+        async with self._thinning:
+            return await asyncio.to_thread(finish, recent, missing)
+
+    async def close(self, patience: float) -> None:
+        with suppress(StoreUnavailable, TimeoutError):
+            async with asyncio.timeout(patience):
+                await self.archive.save(everything=True)
+
+
+def _within(samples: Samples, start: float, end: float) -> Samples:
+    wanted = (samples["time"] >= start) & (samples["time"] <= end)
+    # As opaque records, which numpy copies many times faster than field by field.
+    return samples if wanted.all() else samples.view(f"V{_SIZE}")[wanted].view(SAMPLE)
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_SAMPLES:
+        raise InvalidInput(
+            "start", f"the range holds {count} samples; the most is {MAX_SAMPLES}. Ask for a shorter one"
+        )

@@ -1,0 +1,91 @@
+"""The newest samples of every loop, each in a ring of packed records."""
+
+import struct
+from collections.abc import Callable, Mapping
+from math import ceil, nan
+
+from service.control.loop import Loop
+from service.history.samples import MODES, SAMPLE
+from service.history.settings import HistorySettings
+from service.scan import ScanGroup
+
+FEWEST_KEPT = 128
+_SIZE = SAMPLE.itemsize
+_PACK = struct.Struct("<ddddB").pack_into
+_CODES = {mode: code for code, mode in enumerate(MODES)}
+
+
+class Ring:
+    """Samples have serial numbers, by which those in memory are matched with those in the database."""
+
+    __slots__ = ("buffer", "capacity", "first", "next", "saved", "saved_at")
+
+    def __init__(self, capacity: int, now: float) -> None:
+        self.capacity, self.buffer = capacity, bytearray(capacity * _SIZE)
+        # No loop scans a million times a second, so these follow all that an earlier ring gave out.
+        self.first = self.next = self.saved = int(now * 1e6)
+        self.saved_at = now
+
+    @property
+    def oldest(self) -> int:
+        return max(self.first, self.next - self.capacity)
+
+    def read(self, serial: int, most: int | None = None) -> bytes:
+        """A copy, from `serial` or the oldest that is left."""
+        serial = max(serial, self.oldest)
+        count = self.next - serial if most is None else min(most, self.next - serial)
+        start, view = serial % self.capacity * _SIZE, memoryview(self.buffer)
+        head = view[start : start + count * _SIZE]
+        return b"".join((head, view[: count * _SIZE - len(head)]))
+
+    def resize(self, capacity: int) -> None:
+        self.first = max(self.oldest, self.next - capacity)
+        kept = self.read(self.first).ljust(capacity * _SIZE, b"\0")
+        turn = -self.first % capacity * _SIZE
+        self.capacity, self.buffer = capacity, bytearray(kept[turn:] + kept[:turn])
+
+
+class Recorder:
+    def __init__(
+        self, settings: HistorySettings, loops: Mapping[str, Loop], clock: Callable[[], float]
+    ) -> None:
+        self.rings: dict[str, Ring] = {}
+        self._settings = settings
+        self._loops = loops
+        self._clock = clock
+
+    def observe(self, group: ScanGroup) -> None:
+        """On every scan's path, so it is written out flat."""
+        rings = self.rings
+        for name, loop in group.loops.items():
+            shot = loop.snapshot
+            if (time := shot.time) is None:
+                continue
+            if (ring := rings.get(name)) is None:
+                ring = rings[name] = Ring(self._share(loop), self._clock())
+            pv, setpoint, output = shot.pv, shot.working_setpoint, shot.output
+            _PACK(
+                ring.buffer,
+                ring.next % ring.capacity * _SIZE,
+                time,
+                nan if pv is None else pv,
+                nan if setpoint is None else setpoint,
+                nan if output is None else output,
+                _CODES[shot.actual_mode],
+            )
+            ring.next += 1
+
+    def tidy(self, name: str) -> None:
+        """Loops come and go, and with them each one's share of the memory."""
+        ring, loop = self.rings[name], self._loops.get(name)
+        if loop is None:
+            if ring.saved == ring.next:
+                del self.rings[name]
+            elif ring.capacity > (unsaved := ring.next - ring.saved):
+                ring.resize(unsaved)
+        elif not 0.9 < (share := self._share(loop)) / ring.capacity < 1.1:
+            ring.resize(max(share, min(ring.next - ring.saved, ring.capacity)))
+
+    def _share(self, loop: Loop) -> int:
+        affordable = int(self._settings.memory_mb * 1e6 / _SIZE / max(len(self._loops), 1))
+        return max(min(ceil(self._settings.recent / loop.period), affordable), FEWEST_KEPT)

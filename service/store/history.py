@@ -1,0 +1,90 @@
+"""Blocks of past samples. Each function works inside the caller's transaction."""
+
+import logging
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+
+from service.history.samples import FORMAT, SAMPLE, compress, expand, unpacked
+from service.store.schema import history
+
+log = logging.getLogger(__name__)
+
+# What a row and its two index entries take beside the samples, roughly.
+ROW_BYTES = 150
+PRUNED_AT_ONCE = 500
+_SIZE = SAMPLE.itemsize
+
+
+class Block(NamedTuple):
+    loop: str
+    serial: int  # of its first sample
+    raw: bytes
+
+    @property
+    def samples(self) -> int:
+        return len(self.raw) // _SIZE
+
+
+class Mark(NamedTuple):
+    """Where the newest block stands."""
+
+    clock: float = 0.0
+    written: int = 0
+
+
+def mark(connection: sa.Connection) -> Mark:
+    newest = sa.select(history.c.clock, history.c.written).order_by(history.c.clock.desc()).limit(1)
+    return Mark(*connection.execute(newest).first() or ())
+
+
+def append(connection: sa.Connection, blocks: Iterable[Block], clock: float, written: int) -> int:
+    """Returns the new total of bytes. A block may come again, if its first commit was not acknowledged."""
+    rows = []
+    for block in blocks:
+        times, data = unpacked(block.raw)["time"], compress(block.raw)
+        written += len(data) + ROW_BYTES
+        key = {"loop": block.loop, "latest": float(times.max()), "serial": block.serial}
+        rows.append(key | {"earliest": float(times.min()), "samples": block.samples, "data": data})
+    insert = (sqlite.insert if connection.dialect.name == "sqlite" else postgresql.insert)(history)
+    shared = {"format": FORMAT, "clock": clock, "written": written}
+    connection.execute(insert.on_conflict_do_nothing(), [row | shared for row in rows])
+    return written
+
+
+def count(connection: sa.Connection, loop: str, start: float, end: float, before: int | None) -> int:
+    query = sa.select(sa.func.sum(history.c.samples)).where(_touching(loop, start, end, before))
+    return int(connection.scalar(query) or 0)
+
+
+def read(connection: sa.Connection, loop: str, start: float, end: float, before: int | None) -> bytearray:
+    """The blocks that touch the range, in the order of recording, up to the serial number `before`."""
+    query = sa.select(history.c.serial, history.c.format, history.c.data)
+    query = query.where(_touching(loop, start, end, before)).order_by(history.c.serial)
+    joined, reached = bytearray(), 0
+    for serial, version, data in connection.execute(query):
+        try:
+            raw = expand(version, data)
+        except ValueError as error:
+            log.warning("%s: a block of history is left out: %s", loop, error)
+            continue
+        stop = None if before is None else (before - serial) * _SIZE
+        joined += raw[max(reached - serial, 0) * _SIZE : stop]
+        reached = max(reached, serial + len(raw) // _SIZE)
+    return joined
+
+
+def prune(connection: sa.Connection, clock: float, written: float) -> bool:
+    """Remove some of the blocks from before either mark. True if there may be more."""
+    query = sa.select(history.c.clock, history.c.written).order_by(history.c.clock).limit(PRUNED_AT_ONCE)
+    expired = [row.clock for row in connection.execute(query) if row.clock < clock or row.written < written]
+    if expired:
+        connection.execute(history.delete().where(history.c.clock <= expired[-1]))
+    return len(expired) == PRUNED_AT_ONCE
+
+
+def _touching(loop: str, start: float, end: float, before: int | None) -> sa.ColumnElement[bool]:
+    touching = sa.and_(history.c.loop == loop, history.c.latest >= start, history.c.earliest <= end)
+    return touching if before is None else sa.and_(touching, history.c.serial < before)

@@ -1,0 +1,50 @@
+"""Finding out whether an unacknowledged commit took place, and taking it back if it did."""
+
+from collections.abc import Collection
+from typing import Any
+
+import sqlalchemy as sa
+
+from service.store.schema import audit, last_commit, loops, revisions, tokens
+
+
+def stamp(connection: sa.Connection, mark: str) -> str:
+    """Sign this transaction, and return the mark of the last one. The row's lock waits out any in flight."""
+    previous: str = connection.execute(sa.select(last_commit.c.mark).with_for_update()).scalar_one()
+    connection.execute(last_commit.update(), {"mark": mark})
+    return previous
+
+
+class Undo:
+    """Made before a change to these loops and tokens, and closed after it."""
+
+    def __init__(self, connection: sa.Connection, names: Collection[str], holders: Collection[str]) -> None:
+        self._loops = {name: _row(connection, loops, name) for name in names}
+        self._tokens = {name: _row(connection, tokens, name) for name in holders}
+        self._first = self._last = _newest_entry(connection)
+
+    def close(self, connection: sa.Connection) -> None:
+        self._last = _newest_entry(connection)
+
+    def apply(self, connection: sa.Connection) -> None:
+        connection.execute(audit.delete().where(audit.c.id > self._first, audit.c.id <= self._last))
+        for name, row in self._loops.items():
+            later = revisions.c.revision > (row["revision"] if row else 0)
+            connection.execute(revisions.delete().where(revisions.c.loop == name, later))
+            if row:
+                connection.execute(loops.update().where(loops.c.name == name), row)
+            else:
+                connection.execute(loops.delete().where(loops.c.name == name))
+        for name, row in self._tokens.items():
+            connection.execute(tokens.delete().where(tokens.c.name == name))
+            if row:
+                connection.execute(tokens.insert(), row)
+
+
+def _row(connection: sa.Connection, table: sa.Table, name: str) -> dict[str, Any] | None:
+    row = connection.execute(sa.select(table).where(table.c.name == name)).mappings().first()
+    return dict(row) if row else None
+
+
+def _newest_entry(connection: sa.Connection) -> int:
+    return connection.scalar(sa.select(sa.func.max(audit.c.id))) or 0
