@@ -54,15 +54,6 @@ class Prediction:
     load: Response
 
 
-class _Limited(Trial):
-    """A trial whose block knows its limits, as it does in the service."""
-
-    def run(self, samples: int) -> Trial:
-        if self._limits:
-            self._block.limit(self._limits)
-        return super().run(samples)
-
-
 def preview(
     tunings: Sequence[Tuning],
     period: float,
@@ -95,7 +86,7 @@ def preview(
     steps = setpoint_step or sizes[0], load_step or sizes[1]
     runaway = _RUNAWAY * (abs(steps[0]) + abs(sizes[0]) + abs(steps[1]) * sizes[2])
     trials = [
-        [_Limited(tuning, tick, stage, limits, *step, runaway) for step in ((steps[0], 0.0), (0.0, steps[1]))]
+        [Trial(tuning, tick, stage, limits, *step, runaway) for step in ((steps[0], 0.0), (0.0, steps[1]))]
         for tuning in tunings
     ]
     if duration is None:

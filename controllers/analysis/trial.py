@@ -83,6 +83,8 @@ class Trial:
         self.failure: str | None = None
         self._limits, self._runaway = limits, min(runaway, _LARGEST)
         self._process, self._block = stage.process(period), build(tuning, period)
+        if limits:
+            self._block.limit(limits)
         self._block.reset(stage.pv, stage.output)
         self._block.engage(stage.pv)
 
