@@ -89,6 +89,7 @@ class Service:
         while True:
             await self.journal.flush()
             await self.access.refresh()
+            self._invalid = self.invalid  # one that was replaced is gone for good
             # Gathers a burst of events into one transaction, and spares a database that is down.
             await asyncio.sleep(0.05 if self.journal.up else 0.2)
             with suppress(TimeoutError):
@@ -106,6 +107,7 @@ async def run_service(config: Config, admin_token: str | None = None) -> AsyncIt
         try:
             for loop in stored.resumed:
                 service.runtime.add(*loop)
+            service.history.recorder.reserve()
             stored.resumed.clear()  # or each loop's first controller would outlive its retunes
             await service.access.refresh()
             if service.access.empty:

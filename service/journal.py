@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import secrets
+import time
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -45,13 +46,17 @@ class _Turn:
         self.problem: str | None = None
         self.back = asyncio.Event()
         self._wake = wake
+        self._gave_up = float("-inf")
 
     async def __aenter__(self) -> None:
-        if self.problem:
+        # It may be back by now. Those who come in a row, from behind another lock, wait only once.
+        if self.problem and time.monotonic() - self._gave_up > GRACE:
             self._wake.set()
-            with suppress(TimeoutError):
+            try:
                 async with asyncio.timeout(GRACE):
                     await self.back.wait()
+            except TimeoutError:
+                self._gave_up = time.monotonic()
         if not self.problem:
             await self.mutex.acquire()
             if not self.problem:

@@ -14,7 +14,7 @@ def upgrade() -> None:
         sa.Column("latest", sa.Double, primary_key=True),
         sa.Column("serial", sa.BigInteger, primary_key=True),
         sa.Column("earliest", sa.Double, nullable=False),
-        sa.Column("samples", sa.Integer, nullable=False),
+        sa.Column("samples", sa.Integer, primary_key=True),
         sa.Column("clock", sa.Double, nullable=False),
         sa.Column("written", sa.BigInteger, nullable=False),
         sa.Column("format", sa.Integer, nullable=False),

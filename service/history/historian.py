@@ -45,23 +45,23 @@ class Historian:
             """Seconds that the service has run on this database. No step of the wall clock touches it."""
             return mark.clock + 1 + time.monotonic() - started
 
-        self._recorder = Recorder(settings, runtime.loops, clock)
+        self.recorder = Recorder(settings, runtime.loops, clock)
         self._journal = journal
         self._lane = Lane(database, threads=2)
         self._thinning = asyncio.Semaphore(2)
-        self.archive = Archive(settings, self._recorder, Lane(database, threads=2), clock, mark.written)
-        runtime.observers.append(self._recorder.observe)
+        self.archive = Archive(settings, self.recorder, Lane(database, threads=2), clock, mark.written)
+        runtime.observers.append(self.recorder.observe)
 
     def recent(self, name: str, count: int | None = None) -> Samples:
         """A read-only copy of the newest samples in memory, oldest first: `recent("A")["pv"]`."""
-        if (ring := self._recorder.rings.get(name)) is None:
+        if (ring := self.recorder.rings.get(name)) is None:
             return unpacked(b"")
         return unpacked(ring.read(ring.oldest if count is None else ring.next - count))
 
     async def read(self, name: str, start: float, end: float | None, most: int | None = None) -> Excerpt:
         """From memory and the database. With no `end`: up to now, and only since the clock last went back."""
         live, until = end is None, time.time() if end is None else end
-        ring = self._recorder.rings.get(name)
+        ring = self.recorder.rings.get(name)
         serial, recent = ring.oldest if ring else None, self.recent(name)
         covered = len(recent) > 0 and recent["time"][0] <= start
         if not (live and covered):

@@ -54,6 +54,11 @@ class Recorder:
         self._loops = loops
         self._clock = clock
 
+    def reserve(self) -> None:
+        """Take the memory before the scans start: for thousands of loops that would delay the first."""
+        for name in self._loops.keys() - self.rings.keys():
+            self.rings[name] = Ring(self._share(self._loops[name]), self._clock())
+
     def observe(self, group: ScanGroup) -> None:
         """On every scan's path, so it is written out flat."""
         rings = self.rings

@@ -1,14 +1,18 @@
 import logging
 from contextlib import closing
 from datetime import timedelta
+from importlib.resources import files
 
 import pytest
+from alembic import command
 from alembic.autogenerate import compare_metadata
+from alembic.config import Config
 from alembic.migration import MigrationContext
 from sqlalchemy import text
 
 from controllers.spec import InvalidInput
 from service.errors import StoreUnavailable
+from service.loop_config import LoopConfig
 from service.records import utc_now
 from service.store import schema
 from service.store.database import Database
@@ -165,3 +169,48 @@ async def test_a_second_service_on_one_sqlite_file_is_refused(sqlite_url):
         with pytest.raises(StoreUnavailable, match="another imcd"):
             async with running(table):
                 pass
+
+
+async def test_a_stored_loop_that_no_longer_validates_stops_no_other(table, database_url):
+    outer = loop_table(tags={"pv": tags("D")["pv"]}, inner="B")
+    async with running(table) as api:
+        await retune(api, 0.7)
+        for name, loop in {
+            "B": loop_table("B"),
+            "C": loop_table("C"),
+            "D": outer,
+            "E": loop_table("E"),
+        }.items():
+            (await api.put(f"/loops/{name}", json=loop)).raise_for_status()
+    revisions = schema.revisions
+    too_long = {"model": MODEL | {"delay": 1e6}, "controller": {"type": "aimc", "filter_time": 1}}
+    execute(
+        database_url,
+        revisions.update().where(revisions.c.loop == "A").values(tuning={"controller": {"type": "gone"}}),
+        revisions.update().where(revisions.c.loop == "B").values(tuning=too_long),
+        schema.loops.update().where(schema.loops.c.name == "E").values(mode="gone"),
+    )
+    async with running(table) as api:
+        loops = [(loop["name"], loop["mode"], loop["revision"]) for loop in (await api.get("/loops")).json()]
+        assert loops == [("A", "manual", 3), ("C", "auto", 1)]
+        assert "model.delay" in (await api.get("/audit?loop=B")).json()[0]["reason"]
+        assert "imcd_loops_invalid 3" in (await api.open("/metrics")).text
+        assert (await api.post("/loops/A/tuning/rollback", json={"revision": 2})).status_code == 422
+        assert (await api.put("/loops/B", json=loop_table("B"))).status_code == 201
+    async with running(table) as api:
+        assert [loop["name"] for loop in (await api.get("/loops")).json()] == ["A", "B", "C", "D"]
+
+
+async def test_a_database_of_the_first_release_is_upgraded_with_its_rows(database_url):
+    with closing(Database(database_url)) as database, database.transaction() as connection:
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(files("migrations")))
+        command.upgrade(config, "0001")
+        loop = LoopConfig.parse(loop_table("B"))
+        row = {"name": "B", "definition": loop.definition.plain(), "revision": 1, "first_revision": 1}
+        row |= {"mode": "manual", "setpoint": 7, "identities": {}, "removed": False}
+        connection.execute(schema.loops.insert(), row)
+        row = {"loop": "B", "revision": 1, "tuning": loop.tuning.plain(), "time": utc_now(), "author": "a"}
+        connection.execute(schema.revisions.insert(), row)
+    async with running(config_table(absent_plant(), database_url)) as api:
+        await api.wait("B", setpoint=7)

@@ -1,0 +1,184 @@
+"""A real database that is locked, full, stopped, frozen, or lost around a commit."""
+
+import asyncio
+import sqlite3
+import threading
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
+
+import psutil
+import pytest
+from sqlalchemy import event, make_url
+
+from service.store import schema
+from service.store.database import Database
+from tests.conftest import postgres
+from tests.rig import absent_plant, config_table, loop_table, plant_server, recorded, running, until
+
+pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
+
+
+@asynccontextmanager
+async def controlling(url, tmp_path):
+    record = tmp_path / "record.csv"
+    async with (
+        plant_server(record=str(record)) as plant,
+        running(config_table(plant.url, url, history={"save_interval": 0.2})) as api,
+    ):
+        token = (await api.post("/tokens", json={"name": "shift", "role": "engineer"})).json()["token"]
+        api.headers["Authorization"] = f"Bearer {token}"
+        api.record = record
+        await api.wait(actual_mode="auto")
+        yield api
+
+
+async def rides_it_out(api):
+    """Ten changes that each waited their turn for the database would overrun the time-out."""
+    before = len(recorded(api.record, "A"))
+    patch = {"controller": {"filter_time": 9}, "reason": "refused" * 140}
+    changes = [api.put("/loops/A/setpoint", json={"value": 1, "reason": patch["reason"]}) for _ in range(5)]
+    changes += [api.patch("/loops/A/tuning", json=patch) for _ in range(5)]
+    async with asyncio.timeout(15):
+        assert {answer.status_code for answer in await asyncio.gather(*changes)} == {503}
+    await api.wait(setpoint=80, revision=1, actual_mode="auto")
+    assert "imcd_database_up 0" in (await api.open("/metrics")).text
+    assert (await api.get("/loops/A/history?last=0.5")).json()["samples"]
+    await until(lambda: len(recorded(api.record, "A")) > before + 2)
+
+
+async def recovers(api):
+    await until(lambda: api.service.journal.up)
+    await api.set("setpoint", 81)
+    trail = (await api.get("/audit")).json()
+    assert [entry["action"] for entry in trail if entry["author"] == "shift"] == ["setpoint"]
+    assert not {"hold", "shed"} & {entry["action"] for entry in trail[:2]}
+    assert "imcd_history_samples_lost_total 0.0" in (await api.open("/metrics")).text
+
+
+async def test_sqlite_locked(sqlite_url, tmp_path):
+    async with controlling(sqlite_url, tmp_path) as api:
+        with closing(sqlite3.connect(make_url(sqlite_url).database, check_same_thread=False)) as other:
+            await asyncio.to_thread(other.execute, "BEGIN EXCLUSIVE")
+            await rides_it_out(api)
+            assert (await api.get("/audit")).status_code == 200
+        await recovers(api)
+
+
+async def test_sqlite_full(sqlite_url, tmp_path):
+    async with controlling(sqlite_url, tmp_path) as api:
+        pages = 1  # which SQLite raises to the present size
+
+        @event.listens_for(api.service.journal._writer._database._engine, "checkout")
+        def limit(connection, *_):
+            connection.execute(f"PRAGMA max_page_count = {pages}")
+
+        for _ in range(10):
+            api.service.runtime.loops["A"]._log.tell("alarm", "x" * 10_000)
+        await until(lambda: not api.service.journal.up)
+        assert "full" in (await api.put("/loops/A/mode", json={"value": "manual"})).json()["detail"]
+        await rides_it_out(api)
+        pages = 10**9
+        await recovers(api)
+        assert [entry["action"] for entry in (await api.get("/audit")).json()].count("alarm") == 10
+
+
+# A server for one test alone, since it gets stopped.
+own_postgres = pytest.fixture(postgres.__wrapped__, name="own_postgres")
+
+
+@contextmanager
+def paused(server):
+    postmaster = psutil.Process(server.get_pid())
+    postmaster.suspend()
+    processes = postmaster.children()
+    try:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.suspend()
+        yield
+    finally:
+        for process in *processes, postmaster:
+            with suppress(psutil.NoSuchProcess):
+                process.resume()
+
+
+async def test_postgres_stopped_then_frozen_then_frozen_at_shutdown(own_postgres, tmp_path):
+    async with controlling(own_postgres.get_uri(), tmp_path) as api:
+        await asyncio.to_thread(own_postgres.stop)
+        assert (await api.put("/loops/A/setpoint", json={"value": 1})).status_code == 503
+        assert (await api.get("/loops/A/history")).json()["complete"] is False
+        assert (await api.get("/loops/A/history?format=csv")).status_code == 503
+        await asyncio.to_thread(own_postgres.start)
+        await until(lambda: api.service.journal.up)
+        with paused(own_postgres):
+            await rides_it_out(api)
+        await recovers(api)
+        with paused(own_postgres):
+            async with asyncio.timeout(10):
+                await api.service.close()
+            assert all(thread.daemon for thread in threading.enumerate() if thread.name == "imcd-database")
+
+
+@asynccontextmanager
+async def cutting(url):
+    """A relay to PostgreSQL. Armed, it breaks at the commit that follows the word `doomed`."""
+    url = make_url(url)
+    path = f"{url.query['host']}/.s.PGSQL.{url.port or 5432}"
+
+    async def relay(reader, writer):
+        answers, requests = await asyncio.open_unix_connection(path)
+        doomed = deaf = False
+
+        async def answer():
+            while (data := await answers.read(65536)) and not deaf:
+                writer.write(data)
+            writer.close()
+
+        answering = asyncio.create_task(answer())
+        while data := await reader.read(65536):
+            doomed |= server.armed is not None and b"doomed" in data
+            if doomed and b"COMMIT" in data:
+                deaf, delivered, server.armed = True, server.armed == "after", None
+                if not delivered:
+                    break
+            requests.write(data)
+        requests.close()
+        await answering
+
+    async with await asyncio.start_server(relay, "127.0.0.1", 0) as server:
+        server.armed = None
+        port = server.sockets[0].getsockname()[1]
+        server.url = str(url.set(host="127.0.0.1", port=port, query={"sslmode": "disable"}, password=""))
+        server.url = server.url.replace(":***", "")
+        yield server
+
+
+def stored(url):
+    with closing(Database(url)) as database, database.transaction(write=False) as connection:
+        users = schema.audit.select().where(schema.audit.c.author != "imcd")
+        loops = schema.loops.select().with_only_columns(
+            *schema.loops.c["name", "revision", "setpoint", "removed"]
+        )
+        queries = users, loops, schema.revisions.select(), schema.tokens.select()
+        return [connection.execute(query).all() for query in queries]
+
+
+@pytest.mark.parametrize("cut", ["before", "after"])
+async def test_a_change_whose_commit_is_not_acknowledged_alters_nothing(postgres_url, cut):
+    async with cutting(postgres_url) as relay, running(config_table(absent_plant(), relay.url)) as api:
+        await api.post("/tokens", json={"name": "kept", "role": "viewer"})
+        before = await asyncio.to_thread(stored, postgres_url)
+        for method, route, body in [
+            ("PUT", "/loops/A/setpoint", {"value": 1}),
+            ("PATCH", "/loops/A/tuning", {"controller": {"filter_time": 9}}),
+            ("PUT", "/loops/B", loop_table("B")),
+            ("DELETE", "/loops/A", None),
+            ("POST", "/tokens", {"name": "new", "role": "admin"}),
+            ("DELETE", "/tokens/kept", None),
+        ]:
+            relay.armed = cut
+            api.service.runtime.loops["A"]._log.tell("alarm", route)
+            assert (await api.request(method, f"{route}?reason=doomed", json=body)).status_code == 503
+            await until(lambda: api.service.journal.up)
+            assert await asyncio.to_thread(stored, postgres_url) == before
+        await api.wait(setpoint=80, revision=1)
+        assert [entry["action"] for entry in (await api.get("/audit")).json()].count("alarm") == 6
