@@ -8,6 +8,7 @@ from controllers.preview import instability
 from controllers.spec import InvalidInput
 from imcd.failure import Failure
 from imcd.files import load_service_config
+from imcd.preflight import check_credentials, check_tls, security_warnings
 from service.config import Config
 from service.control.controller import runs_away
 from service.seeding import check_designs
@@ -17,6 +18,8 @@ def check_config(path: Path) -> Config:
     config = load_service_config(path)
     try:
         check_designs(config)
+        check_tls(config.service)
+        check_credentials(config)
     except InvalidInput as error:
         raise Failure.in_file(path, error) from None
     for name, loop in config.loops.items():
@@ -29,6 +32,7 @@ def check_config(path: Path) -> Config:
 
 
 def warnings(config: Config) -> Iterator[str]:
+    yield from security_warnings(config)
     judge = cache(instability)
     for name, loop in config.loops.items():
         regions = loop.regions()

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from controllers.spec import InvalidInput
-from imcd import cert, process, tokens
+from imcd import browse, cert, process, tokens
 from imcd.failure import Failure
 from imcd.files import load, load_service_config
 from imcd.options import ConfigFile
@@ -67,11 +67,18 @@ def sim(config: ConfigFile) -> None:
 
 
 @app.command()
-def check(config: ConfigFile) -> None:
+def check(
+    config: ConfigFile,
+    online: Annotated[bool, typer.Option("--online", help="Also check every tag on its server.")] = False,
+) -> None:
     """Validate a service config and design its controllers. Writes nothing."""
     from imcd.check import check_config
 
-    check_config(config)
+    settings = check_config(config)
+    if online:
+        from imcd.online import check_online
+
+        check_online(config, settings)
     print(f"{config} is valid")
 
 
@@ -88,6 +95,7 @@ def simulate(
     simulate_file(scenario, csv, plot, as_json)
 
 
+app.command()(browse.browse)
 app.add_typer(tokens.app, name="token")
 app.add_typer(cert.app, name="cert")
 

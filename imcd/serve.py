@@ -12,6 +12,7 @@ import uvicorn
 
 from api.app import create_app
 from imcd.failure import Failure
+from imcd.preflight import check_credentials, check_tls, plain_http
 from imcd.process import Stop, first_of
 from service.config import Config, split_listen
 from service.facade import Service, run_service
@@ -43,13 +44,15 @@ def bind(listen: str) -> socket.socket:
         raise Failure(f"cannot listen on {listen}: {cause}") from None
 
 
-def address_of(listener: socket.socket) -> str:
+def address_of(listener: socket.socket, scheme: str = "http") -> str:
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
 @asynccontextmanager
 async def serving(config: Config, listener: socket.socket, token: str | None) -> AsyncIterator[Service]:
+    if warning := plain_http(config.service, listener.getsockname()[0]):
+        log.warning(warning)
     async with run_service(config, token) as service:
         settings = uvicorn.Config(
             create_app(service),
@@ -57,6 +60,8 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
             access_log=False,
             lifespan="off",
             timeout_graceful_shutdown=5,
+            ssl_certfile=config.service.tls_certificate,
+            ssl_keyfile=config.service.tls_key,
         )
         server = _HttpServer(settings)
         task = asyncio.create_task(server.serve([listener]))
@@ -72,9 +77,12 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
 
 
 async def serve(config: Config, stop: Stop) -> None:
+    check_tls(config.service)
+    check_credentials(config)
+    scheme = "https" if config.service.tls_certificate else "http"
     # The port first: a second copy started by mistake must fail before it writes to the plant.
     with bind(config.service.listen) as listener:
         async with serving(config, listener, admin_token()) as service:
-            log.info("serving %d loops at %s", len(service.runtime.loops), address_of(listener))
+            log.info("serving %d loops at %s", len(service.runtime.loops), address_of(listener, scheme))
             await first_of(stop.wait(), service.wait())
     log.info("stopped; the outputs stay where they are")

@@ -53,7 +53,8 @@ class Pulse:
     async def run(self) -> None:
         while True:
             started = time.monotonic()
-            self.problem(started)
+            await self._channel.read([])  # when polling, this brings the PLC's counter
+            self.problem(time.monotonic())
             if self._ours is not None:
                 await self._beat(self._ours)
             await asyncio.sleep(started + self._config.heartbeat_period - time.monotonic())

@@ -1,99 +1,150 @@
 """The tags of one scan group. It outlives sessions, and trusts nothing from an earlier one."""
 
+import math
+import time
 from collections.abc import Callable, Iterable, Sequence
 
-from service.opcua.nodes import GONE, Node, receive, resolve
-from service.opcua.session import Session
-from service.opcua.subscription import Subscription
+from service.opcua.bindings import Bindings, Writers
+from service.opcua.nodes import is_gone, receive
+from service.opcua.session import GUARDS, Session
+from service.opcua.subscription import NoRoom, Subscription
 from service.tag import Tag
 
-# The one tag that may write each node of each server, over all connections.
-Writers = dict[tuple[object, object], Tag]
+__all__ = ["Channel", "Writers"]
+
+# How long to leave alone a server that has no room for a subscription or an item: at first, and at most.
+CROWDED_DELAYS = (1.0, 15.0)
 
 
 class Channel:
-    """Inputs are subscribed to. Outputs are read on request, since a notification could predate our write."""
+    """Inputs are subscribed to or polled. Outputs are read, as a notification could predate our write."""
 
     def __init__(
-        self, connection: str, period: float, down: str, writers: Writers, wake: Callable[[], None]
+        self,
+        connection: str,
+        period: float,
+        down: str,
+        writers: Writers,
+        wake: Callable[[], None],
+        *,
+        poll: bool = False,
     ) -> None:
         self.period = period
         self._connection = connection
         self._down = down
-        self._writers = writers
         self._wake = wake
+        self._poll = poll
+        self._bindings = Bindings(writers, self._dropped)
         self._session: Session | None = None
         self._subscription: Subscription | None = None
         self._settled = False  # every tag has been looked up once in this session
-        self._tags: dict[Tag, None] = {}  # in order of arrival, so that the older of two writers wins
-        self._nodes: dict[Tag, Node] = {}
+        self._subscribe_at = -math.inf
+        self._crowded_delay = CROWDED_DELAYS[0]
+        # A polled value's age counts from when it was asked for: the answer may have waited anywhere.
+        self._asked = self._polled_until = -math.inf
+        self._max_age = min(period, 4.0) + 0.5
 
     def add(self, tags: Iterable[Tag]) -> None:
-        self._tags.update(dict.fromkeys(tags))
+        self._bindings.add(tags)
         self._wake()
 
     def remove(self, tags: Iterable[Tag]) -> None:
-        for tag in tags:
-            del self._tags[tag]
-            self._unbind(tag)
+        self._bindings.remove(tags)
 
     def problem(self, now: float) -> str | None:
         """Why no tag can be trusted now."""
-        if self._session is None or self._subscription is None or not self._settled:
+        if self._session is None or not self._settled:
             cause = self._down
         elif self._session.failure:
             cause = self._session.failure
-        elif now > self._subscription.fresh_until:
+        elif self._subscription is not None and now > self._subscription.fresh_until:
             cause = "values are stale: the server has gone quiet"
+        elif self._poll and now > self._polled_until:
+            cause = f"values are stale: a read took more than {self._max_age:g} s"
         else:
             return None
         return f"connection {self._connection}: {cause}"
 
     async def read(self, tags: Sequence[Tag]) -> None:
-        session, bound = self._session, [tag for tag in tags if tag in self._nodes]
-        if session is None or not bound:
+        """Read these tags. When polling, the same request brings every input."""
+        session, nodes = self._session, self._bindings.nodes
+        wanted = {tag: nodes[tag] for tag in tags if tag in nodes}
+        if self._poll:
+            wanted |= {tag: node for tag, node in nodes.items() if not tag.written}
+        if session is None or not (wanted or self._poll):
             return
+        asked = time.monotonic()
         try:
-            values = await session.read([self._nodes[tag].value for tag in bound])
+            # The guards come last, so that they vouch for every value before them.
+            *values, state, namespaces = await session.read([*(n.value for n in wanted.values()), *GUARDS])
+            session.check(state, namespaces)
         except Exception as error:
             self._fail(session, error)
+        if session.failure:
             return
-        for tag, data in zip(bound, values, strict=True):
-            if not session.failure and tag in self._nodes and not receive(tag, data):
-                self._unbind(tag)
+        overtaken = self._poll and asked < self._asked
+        for (tag, node), data in zip(wanted.items(), values, strict=True):
+            if nodes.get(tag) is node and (tag.written or not overtaken) and not receive(tag, data):
+                self._bindings.lose(tag)
+        if self._poll and not overtaken:
+            prompt = time.monotonic() - asked <= self._max_age
+            # Between two scans the values stand until the next read is overdue.
+            self._asked, self._polled_until = asked, asked + self._max_age + prompt * self.period
 
     async def write(self, outputs: Sequence[tuple[Tag, float]]) -> list[str | None]:
         """For each output, None if the server took it, or else why not."""
-        session = self._session
+        session, nodes = self._session, self._bindings.nodes
         if session is None:
             return ["write failed: not connected"] * len(outputs)
+        # Outputs are as old as the values behind them. Only clearing a flag is right at any time.
+        fresh_until = self._subscription.fresh_until if self._subscription else self._asked + self._max_age
         try:
-            results = await session.write([self._nodes[tag].write_value(value) for tag, value in outputs])
+            results = await session.write(
+                [
+                    (nodes[tag].write_value(value), math.inf if tag.flag and not value else fresh_until)
+                    for tag, value in outputs
+                ]
+            )
         except Exception as error:
             return [f"write failed: {self._fail(session, error)}"] * len(outputs)
         errors: list[str | None] = []
         for (tag, _), status in zip(outputs, results, strict=True):
-            errors.append(None if status.is_good() else f"write to {tag.address} refused: {status.name}")
-            if status.value in GONE:
-                tag.fail(f"has status {status.name}")
-                self._unbind(tag)
+            if status is None:
+                errors.append(f"write to {tag.address} not sent: the values behind it had gone stale")
+            elif status.is_good():
+                errors.append(None)
+            else:
+                outcome = "refused" if status.is_bad() else "may not have been applied"
+                errors.append(f"write to {tag.address} {outcome}: {status.name}")
+                if is_gone(status) and not session.failure:
+                    tag.fail(f"has status {status.name}")
+                    self._bindings.lose(tag)
         return errors
 
     async def maintain(self, session: Session, timeout: float) -> None:
-        """Subscribe, and look up the tags that are new or were missing."""
-        if self._subscription is None:
-            self._session, self._subscription = session, Subscription(session, self.period, self._unbind)
-            await self._subscription.create()
-        await self._subscription.tidy(timeout)
-        if len(self._nodes) < len(self._tags):
-            nodes = await resolve(session, [tag for tag in self._tags if tag not in self._nodes])
-            bound = {tag: node for tag, node in nodes.items() if self._bind(session, tag, node)}
-            inputs = {tag: node for tag, node in bound.items() if not tag.written}
-            for tag in await self._subscription.monitor(inputs):
-                self._unbind(tag)
-            for tag in inputs.keys() - self._nodes.keys():  # removed while we waited
-                self._subscription.drop(tag)
+        """Subscribe, look up the tags that are new or were missing, and look again at some of the others."""
+        self._session = session
+        if not self._poll and self._subscription is None and not await self._subscribe(session):
+            return
+        await self._bindings.review(session)
+        if subscription := self._subscription:
+            await subscription.tidy(timeout)
+        inputs = {t: node for t, node in (await self._bindings.look_up(session)).items() if not t.written}
+        if subscription and inputs:
+            if refused := await subscription.monitor(inputs):
+                delay = self._back_off()
+                for tag in refused:
+                    self._bindings.lose(tag, delay)
+            for tag in inputs.keys() - self._bindings.nodes.keys():  # removed while we waited
+                subscription.drop(tag)
+        elif self._poll and (inputs or not self._settled):
+            await self.read([])
         self._settled = True
+
+    async def guard(self) -> None:
+        """Called once every channel has its items, since tags come first on a server with little room."""
+        if self._subscription is not None:
+            await self._subscription.guard()
 
     async def close(self) -> None:
         if self._subscription is not None:
@@ -101,27 +152,30 @@ class Channel:
 
     def disconnect(self, cause: str) -> None:
         self._down = cause
-        for tag in self._tags:
-            self._unbind(tag)
-            tag.forget()
         self._session = self._subscription = None
+        self._bindings.reset()
         self._settled = False
+        self._subscribe_at = self._asked = self._polled_until = -math.inf
+        self._crowded_delay = CROWDED_DELAYS[0]
 
-    def _bind(self, session: Session, tag: Tag, node: Node) -> bool:
-        if tag not in self._tags:
+    async def _subscribe(self, session: Session) -> bool:
+        if time.monotonic() < self._subscribe_at:
             return False
-        # Config cannot see that ns=2 and nsu=... are one node, or two host names one server.
-        if tag.written and self._writers.setdefault((session.peer, node.id), tag) is not tag:
-            tag.fail("is written by another loop")
+        subscription = Subscription(session, self.period, self._bindings.lose)
+        try:
+            await subscription.create()
+        except NoRoom as error:
+            self._down, self._subscribe_at = str(error), time.monotonic() + self._back_off()
             return False
-        self._nodes[tag] = node
-        tag.forget()
+        self._subscription = subscription
         return True
 
-    def _unbind(self, tag: Tag) -> None:
-        node = self._nodes.pop(tag, None)
-        if node is not None and tag.written and self._session is not None:
-            del self._writers[self._session.peer, node.id]
+    def _back_off(self) -> float:
+        delay = self._crowded_delay
+        self._crowded_delay = min(2 * delay, CROWDED_DELAYS[1])
+        return delay
+
+    def _dropped(self, tag: Tag) -> None:
         if self._subscription is not None:
             self._subscription.drop(tag)
 

@@ -1,8 +1,11 @@
 """Opening a session. The server is checked first, and only then is it told who we are."""
 
 import asyncio
+import socket
 from collections.abc import AsyncIterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
+from functools import cache, partial
 
 from asyncua import Client, ua
 from asyncua.crypto import security_policies
@@ -76,6 +79,12 @@ def _policy_name(uri: str | None) -> str:
     return (uri or "None").rpartition("#")[2].replace("_", "").replace("None", "none")
 
 
+@cache
+def _resolver(host: str | None) -> ThreadPoolExecutor:
+    """A thread for each name: look-ups that hang would fill the pool that all connections share."""
+    return ThreadPoolExecutor(1, f"resolve {host}")
+
+
 class _Client(Client):
     def __init__(self, config: ConnectionConfig) -> None:
         # asyncua's own reconnect keeps node ids across a namespace shift and would write to another node.
@@ -85,6 +94,17 @@ class _Client(Client):
         self.application_uri = self.product_uri = "urn:imcd"
         self.session_timeout = int(SESSION_TIMEOUT * 1000)
         self.config = config
+
+    async def connect_socket(self) -> None:
+        host, port = self.server_url.hostname, self.server_url.port or 0
+        look_up = partial(socket.getaddrinfo, host, port, type=socket.SOCK_STREAM)
+        async with asyncio.timeout(self.config.timeout):
+            found = await asyncio.get_running_loop().run_in_executor(_resolver(host), look_up)
+        *others, last = (str(entry[4][0]) for entry in found)
+        for address in others:
+            with suppress(OSError):
+                return await self.uaclient.connect_socket(address, port)
+        return await self.uaclient.connect_socket(last, port)
 
 
 class _Login(_Client):

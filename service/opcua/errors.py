@@ -1,5 +1,6 @@
 """Why a connection failed, in words that say what to do."""
 
+import errno
 import socket
 
 from asyncua import ua
@@ -45,6 +46,8 @@ def describe(error: BaseException) -> str:
         return "the server did not answer in time"
     if isinstance(error, ConnectionRefusedError):
         return "connection refused"
+    if isinstance(error, OSError) and error.errno in (errno.EHOSTUNREACH, errno.ENETUNREACH):
+        return "the host cannot be reached"
     if isinstance(error, socket.gaierror):
         return "the host's name is not known; check url"
     if isinstance(error, UaStatusCodeError):

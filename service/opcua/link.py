@@ -40,9 +40,9 @@ class Link:
         self._work = asyncio.Event()
 
     def channel(self, period: float) -> Channel:
-        self._channels.append(
-            Channel(self.name, period, self.problem or "subscribing", self._writers, self._work.set)
-        )
+        poll = self.config is not None and self.config.acquisition == "poll"
+        down = self.problem or "looking up its tags"
+        self._channels.append(Channel(self.name, period, down, self._writers, self._work.set, poll=poll))
         return self._channels[-1]
 
     def release(self, channel: Channel) -> None:
@@ -86,6 +86,8 @@ class Link:
             await self._released.pop().close()
         for channel in list(self._channels):
             await channel.maintain(session, timeout)
+        for channel in list(self._channels):
+            await channel.guard()
         if self.problem is not None:
             self.problem = None
             self.connects += 1

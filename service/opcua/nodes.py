@@ -1,6 +1,6 @@
 """Finding a tag's node on a server, and turning its values into numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from asyncua import ua
@@ -31,14 +31,11 @@ NUMBER_TYPES = dict(
         _whole(ua.VariantType.UInt64, 64, False),
     ]
 )
-_ATTRIBUTES = (
-    ua.AttributeIds.BrowseName,
-    ua.AttributeIds.DataType,
-    ua.AttributeIds.UserAccessLevel,
-    ua.AttributeIds.Value,
-)
+# What makes a node the one that was bound.
+_MARKS = (ua.AttributeIds.BrowseName, ua.AttributeIds.DataType, ua.AttributeIds.UserAccessLevel)
+_ATTRIBUTES = (*_MARKS, ua.AttributeIds.Value)
 # After one of these the node has to be looked up again.
-GONE = frozenset(
+_GONE = frozenset(
     {ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid, ua.StatusCodes.BadTypeMismatch}
 )
 
@@ -52,6 +49,7 @@ class Node:
     id: ua.NodeId
     variant_type: ua.VariantType
     value: ua.ReadValueId
+    marks: list[object]
 
     def write_value(self, number: float) -> ua.WriteValue:
         # The node's own type, and no status or timestamp: PLCs refuse anything else.
@@ -66,7 +64,7 @@ async def resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
     ids: dict[Tag, ua.NodeId] = {}
     for tag in tags:
         try:
-            ids[tag] = _node_id(Address.parse(tag.address), session.namespaces)
+            ids[tag] = node_id(Address.parse(tag.address), session.namespaces)
         except Unusable as problem:
             tag.fail(str(problem))
     answers = iter(
@@ -82,6 +80,17 @@ async def resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
     return nodes
 
 
+async def changed(session: Session, nodes: Mapping[Tag, Node]) -> list[Tag]:
+    """The tags whose nodes no longer have the name, type and access that they were bound with."""
+    asked = [attribute(node.id, kind) for node in nodes.values() for kind in _MARKS]
+    answers = map(content, await session.read(asked))
+    return [tag for tag, node in nodes.items() if [next(answers) for _ in _MARKS] != node.marks]
+
+
+def is_gone(status: ua.StatusCode) -> bool:
+    return status.value & 0xFFFF0000 in _GONE  # the low bits are flags
+
+
 def receive(tag: Tag, data: ua.DataValue) -> bool:
     """Put a value in its tag. False if the node is gone."""
     status, quality = data.StatusCode, Quality.GOOD
@@ -89,7 +98,7 @@ def receive(tag: Tag, data: ua.DataValue) -> bool:
         quality = Quality.BAD if status.value >> 31 else Quality.UNCERTAIN
         if quality is Quality.BAD or not tag.accept_uncertain:
             tag.fail(f"has status {status.name}", quality)
-            return status.value not in GONE
+            return not is_gone(status)
     value = None if data.Value is None else data.Value.Value
     if isinstance(value, float | int):
         tag.update(value, quality)
@@ -98,7 +107,7 @@ def receive(tag: Tag, data: ua.DataValue) -> bool:
     return True
 
 
-def _node_id(address: Address, namespaces: list[str]) -> ua.NodeId:
+def node_id(address: Address, namespaces: list[str]) -> ua.NodeId:
     namespace = address.namespace
     if namespace not in (namespaces if isinstance(namespace, str) else range(len(namespaces))):
         raise Unusable(f"names a namespace that the server lacks; it has {', '.join(namespaces[1:])}")
@@ -137,4 +146,4 @@ def _inspect(
     if tag.written and content(access) is not None and not content(access) & ua.AccessLevel.CurrentWrite.mask:
         raise Unusable("is not writable")
     tag.identity, tag.number_type = identity, NUMBER_TYPES[kind]
-    return Node(node, kind, attribute(node))
+    return Node(node, kind, attribute(node), [content(mark) for mark in (name, data_type, access)])

@@ -1,10 +1,16 @@
 """One OPC UA session, from connect to its first failure. A reconnect makes a new one."""
 
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 from asyncua import Client, ua
-from asyncua.ua.uaerrors import BadTooManyOperations
+from asyncua.ua.uaerrors import (
+    BadEncodingLimitsExceeded,
+    BadRequestTooLarge,
+    BadResponseTooLarge,
+    BadTooManyOperations,
+)
 
 from service.opcua.errors import LinkError, describe
 
@@ -19,7 +25,9 @@ _LIMIT_NODES = {
     "read": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     "write": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
     "monitor": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall,
+    "browse": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse,
 }
+_TOO_LARGE = (BadTooManyOperations, BadRequestTooLarge, BadResponseTooLarge, BadEncodingLimitsExceeded)
 
 
 def attribute(node: ua.NodeId, attribute_id: int = ua.AttributeIds.Value) -> ua.ReadValueId:
@@ -32,12 +40,24 @@ def content(data: ua.DataValue) -> Any:
     return data.Value.Value if good and data.Value is not None else None
 
 
+def _standard(number: int) -> ua.NodeId:
+    return ua.NodeId(ua.Int32(number))
+
+
+# The two values on which the meaning of all others depends.
+STATE, NAMESPACES = GUARDS = (
+    attribute(_standard(ua.ObjectIds.Server_ServerStatus_State)),
+    attribute(_standard(ua.ObjectIds.Server_NamespaceArray)),
+)
+
+
 class Session:
     def __init__(self, client: Client) -> None:
         self.client = client
         self.namespaces: list[str] = []
         self.failure: str | None = None
         self.peer: object = None  # the server's IP address and port
+        self.crowded = False  # the server has run out of monitored items
         self._limits = dict.fromkeys(_LIMIT_NODES, LARGEST_REQUEST)
 
     async def start(self) -> None:
@@ -49,15 +69,22 @@ class Session:
             self._limits[kind] = min(content(data) or LARGEST_REQUEST, self._limits[kind])
 
     async def verify(self) -> None:
+        self.check(*await self.read(GUARDS))
+
+    def check(self, state: ua.DataValue, namespaces: ua.DataValue) -> None:
         """Raise unless the server is running and every namespace index still means what it did."""
-        nodes = ua.ObjectIds.Server_ServerStatus_State, ua.ObjectIds.Server_NamespaceArray
-        state, namespaces = map(content, await self.read([attribute(_standard(node)) for node in nodes]))
+        self.check_state(content(state))
+        self.check_namespaces(uris := content(namespaces), len(self.namespaces))
+        self.namespaces = uris
+
+    def check_state(self, state: int) -> None:
         if state != ua.ServerState.Running:
             name = {known.value: known.name for known in ua.ServerState}.get(state, "unknown")
             raise LinkError(f"the server's state is {name}, not Running")
-        if not namespaces or namespaces[: len(self.namespaces)] != self.namespaces:
+
+    def check_namespaces(self, uris: list[str], count: int) -> None:
+        if not uris or uris[:count] != self.namespaces[:count]:
             raise LinkError("the server's namespaces have moved")
-        self.namespaces = namespaces
 
     async def read(self, nodes: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
         async def send(part: list[ua.ReadValueId]) -> list[ua.DataValue]:
@@ -68,9 +95,17 @@ class Session:
 
         return await self.in_parts("read", nodes, send)
 
-    async def write(self, values: Sequence[ua.WriteValue]) -> list[ua.StatusCode]:
-        async def send(part: list[ua.WriteValue]) -> list[ua.StatusCode]:
-            return await self.client.uaclient.write(ua.WriteParameters(NodesToWrite=part))
+    async def write(self, values: Sequence[tuple[ua.WriteValue, float]]) -> list[ua.StatusCode | None]:
+        """Each value comes with the time by which it must leave. None stands for one that did not."""
+
+        async def send(part: list[tuple[ua.WriteValue, float]]) -> list[ua.StatusCode | None]:
+            now = time.monotonic()
+            timely = [value for value, deadline in part if now <= deadline]
+            results = await self.client.uaclient.write(ua.WriteParameters(timely)) if timely else []
+            if len(results or ()) != len(timely):
+                raise LinkError("the server's answer to a write request has the wrong length")
+            answers = iter(results)
+            return [next(answers) if now <= deadline else None for _, deadline in part]
 
         return await self.in_parts("write", values, send)
 
@@ -84,7 +119,7 @@ class Session:
                 raise LinkError(self.failure)
             try:
                 answers = await send(part)
-            except BadTooManyOperations:
+            except _TOO_LARGE:
                 if len(part) == 1:
                     raise
                 self._limits[kind] = len(part) // 2
@@ -98,7 +133,3 @@ class Session:
         """End the session at the next check. Nothing more is read or written on it."""
         self.failure = self.failure or describe(error)
         return self.failure
-
-
-def _standard(number: int) -> ua.NodeId:
-    return ua.NodeId(ua.Int32(number))
