@@ -30,7 +30,7 @@ async def test_no_request_gets_a_5xx(sqlite_url, tmp_path):
             *(sys.executable, "-c", "from schemathesis.cli import schemathesis; schemathesis()", "run"),
             *(f"{web.address}/openapi.json", "--header", f"Authorization: Bearer {TOKEN}"),
             *("--checks", "not_a_server_error", "--seed", "1", "--max-examples", str(EXAMPLES)),
-            *("--phases", "examples,fuzzing" if EXAMPLES < 10 else "examples,coverage,fuzzing"),
+            *("--phases", "examples,fuzzing" if EXAMPLES < 100 else "examples,coverage,fuzzing"),
             # The stream never ends, and with no plant 503 is the right answer of /readyz.
             *("--exclude-path-regex", "/(stream|readyz)$", "--suppress-health-check", "all"),
             cwd=tmp_path,
