@@ -34,14 +34,21 @@ def check_config(path: Path) -> Config:
 def warnings(config: Config) -> Iterator[str]:
     yield from security_warnings(config)
     judge = cache(instability)
+    selecting = [loop for loop in config.loops.values() if loop.select]
     for name, loop in config.loops.items():
         regions = loop.regions()
         for field, tuning in regions.items():
             if verdict := judge(tuning, loop.period, loop.setpoint):
                 yield f"loops.{name}.{field or 'controller'}: {verdict}"
-        # An outer loop has no tag of its own for the PLC to take.
-        needs = {"tags.active": loop.tags.active, "heartbeat": config.connections[loop.connection].heartbeat}
-        missing = [key for key, given in needs.items() if not given and loop.tags.out]
+        last = loop
+        while last.inner:  # an outer loop reaches the PLC through its innermost
+            last = config.loops[last.inner]
+        sharing = [other for other in selecting if last.select and other.tags.out == last.tags.out]
+        needs = {
+            "tags.active": any(each.tags.active for each in (last, *sharing)),
+            "heartbeat": config.connections[last.connection].heartbeat,
+        }
+        missing = [key for key, given in needs.items() if not given]
         if missing and any(map(runs_away, regions.values())):
             yield (
                 f"loops.{name}: the plant may be unstable and the loop has no handshake "

@@ -54,18 +54,13 @@ class Commands:
             loop = self.loop(name)
             check_mode(mode, loop.record.tuning, "value")
             self._check_cascade(name, mode, "value")
-            old = loop.record.operation
-            # Out of cascade the loop stays at the last set point that it was given.
-            kept = loop.setpoint.working if old.mode is Mode.CASCADE else None
-            new = replace(
-                old, mode=mode, note=None, held_since=None, setpoint=old.setpoint if kept is None else kept
-            )
+            new = replace(_out_of_cascade(loop), mode=mode, note=None, held_since=None)
             await self._operate(
-                name, new, Event(origin, "mode", name, {"old": old.mode.value, "new": mode.value})
+                name, new, Event(origin, "mode", name, {"old": loop.mode.value, "new": mode.value})
             )
             loop.set_mode(mode, time.monotonic())
-            if kept is not None:
-                loop.set_setpoint(kept)
+            if new.setpoint is not None:
+                loop.set_setpoint(new.setpoint)
 
     async def set_output(self, name: str, value: float, origin: Origin) -> None:
         async with self._journal.lock:
@@ -127,6 +122,8 @@ class Commands:
                 old = self._runtime.loops[name].record if name in self._runtime.loops else None
                 if old and old.definition.inner != given.inner:
                     self._check_inner_is_free(old)
+                if old and old.operation.mode is Mode.CASCADE:
+                    old = replace(old, operation=_out_of_cascade(self.loop(name)))
                 record = replacement(name, old, given, last)
                 detail = {"old": old and old.plain(), "new": record.plain(), **forced}
                 event = Event(origin, "replace" if old else "add", name, detail)
@@ -191,3 +188,13 @@ class Commands:
 
     def _definitions(self) -> dict[str, LoopDefinition]:
         return {name: loop.record.definition for name, loop in self._runtime.loops.items()}
+
+
+def _out_of_cascade(loop: Loop) -> Operation:
+    """A loop that leaves cascade stays at the last set point that it was given."""
+    operation, working = loop.record.operation, loop.setpoint.working
+    return (
+        replace(operation, setpoint=working)
+        if loop.mode is Mode.CASCADE and working is not None
+        else operation
+    )

@@ -9,6 +9,7 @@ from service.tag import Quality
 class Auxiliary:
     def __init__(self, record: LoopRecord, role: str, alarm: Alarm, alarms: Alarms) -> None:
         self.tag = make_tag(record, role)
+        self.seen = False  # it has had a good value
         self._role, self._alarm, self._alarms = role, alarm, alarms
 
     def sample(self, live: bool) -> float | None:
@@ -18,4 +19,5 @@ class Auxiliary:
             if tag.quality is not Quality.STALE:
                 self._alarms.note(self._alarm, problem)
             return None
+        self.seen = True
         return tag.value

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from service.control.custody import Cause, Obstacle
 from service.control.loop import Loop
 from service.control.outlet import Outlet
-from service.modes import ActualMode
+from service.modes import ActualMode, Mode
 
 
 class Cascade(Outlet):
@@ -15,6 +15,21 @@ class Cascade(Outlet):
         super().__init__()
         self.inner = inner
         self._all = loops  # looked up in each scan, since the inner loop may be replaced
+
+    @property
+    def reaches_plc(self) -> bool:
+        return self.inner in self._all and self._all[self.inner].outlet.reaches_plc
+
+    def step(self, now: float, link: str | None, missed: int) -> float | None:
+        super().step(now, link, missed)
+        outer, inner = self.loops[0], self._all.get(self.inner)
+        if inner is not None and inner.mode is Mode.CASCADE:
+            # The PLC's fallback can reach the outer pv only through the inner loop's valve.
+            shed = outer.abandoned and outer.mode is not Mode.SHADOW and self.reaches_plc
+            inner.from_above = (
+                Obstacle(Cause.WITHHELD, f"its outer loop {outer.name} has shed") if shed else None
+            )
+        return None
 
     def _sense(self, now: float, link: str | None) -> None:
         inner = self._all.get(self.inner)
@@ -37,6 +52,6 @@ class Cascade(Outlet):
     def _deliver(self, output: float) -> float | None:
         inner = self._all[self.inner]
         inner.setpoint.from_outer = output
-        self.limited |= inner.constrained  # passed on to a loop further out
+        self.limited |= inner.constrained or inner.setpoint.limited  # passed on to a loop further out
         self.confirm(None)
         return None

@@ -30,9 +30,10 @@ class Custody:
         self._period = period
         self._controlled = False  # in this run of the service: a start is judged by max_outage alone
 
-    def renew(self, now: float) -> None:
+    def renew(self, now: float, new_mode: bool) -> None:
         """An operator has acted, so the clocks start again."""
-        self.last_good, self._controlled = now, False
+        self.last_good = now
+        self._controlled &= not new_mode
 
     def judge(self, now: float, obstacle: Obstacle | None, mode: Mode) -> str | None:
         """Before the step. Returns why the loop must now wait in manual, if it must."""

@@ -25,8 +25,8 @@ class Handshake:
         active = self.active
         if active is None or active.problem:
             return None
+        self.ours |= bool(self.claim)
         if self.claim is not None and self.claim != bool(active.value):
-            self.ours |= self.claim
             return float(self.claim)
         return active.value if self._refusal else None
 

@@ -10,13 +10,15 @@ from service.modes import ActualMode
 from service.records import SERVICE_AUTHOR, Event, LoopRecord, Origin
 from service.tag import Quality, Tag
 
+_STARTING = ActualMode.HOLD, ""
+
 
 class Logbook:
     """Whatever is told also gets the record stored, soon after."""
 
     def __init__(self, record: LoopRecord, report: Callable[[Event], None]) -> None:
         self.record = record
-        self.interruption: tuple[ActualMode, str] | None = ActualMode.HOLD, ""  # as last told
+        self.interruption: tuple[ActualMode, str] | None = _STARTING  # as last told
         self._report = report
 
     def operate(self, **changes: Any) -> None:
@@ -37,7 +39,8 @@ class Logbook:
             return
         tags = list(tags)
         # One more way of waiting for the link or a first value is no news.
-        if told and told[0] is actual and (not live or any(tag.quality is Quality.STALE for tag in tags)):
+        waiting = not live or any(tag.quality is Quality.STALE for tag in tags)
+        if waiting and told and (told[0] is actual or told is _STARTING):
             return
         self.interruption = state
         self.operate(identities={tag.address: tag.identity for tag in tags if tag.identity})

@@ -54,13 +54,15 @@ class Loop:
         self.snapshot = BEFORE_FIRST_SCAN
         self.obstacle: Obstacle | None = None
         self.parked: float | None = None  # its stand in a selector while in manual
-        self._custody = custody
+        self.custody = custody
+        self.from_above: Obstacle | None = None  # its outer loop has shed
+        self._idle = math.inf  # for how long no set point has been worked to
         self._live = False  # the link was sound in this scan
         self._engaged: Mode | None = None
         self._wanted: float | None = None
         self._target: float | None = None  # the operator's output, or the compensated plant's input
         self._unsent = False  # no write has yet carried the operator's last output
-        self._by_operator = False  # in manual, the output is imcd's to keep
+        self.by_operator = False  # in manual, the output is imcd's to keep
         self._refusal: str | None = None
         self._fault: str | None = None
         self._configure()
@@ -88,24 +90,34 @@ class Loop:
         """Its last output was not the one that it wanted."""
         return self.outlet.limited or (len(self.outlet.loops) > 1 and self.outlet.selected is not self)
 
+    @property
+    def stalled(self) -> bool:
+        return bool(self.obstacle or self._refusal)
+
+    @property
+    def abandoned(self) -> bool:
+        """Shed, or left in manual by imcd until an operator comes."""
+        return self.custody.shed or (self.record.operation.note is not None and not self.by_operator)
+
     def set_setpoint(self, value: float) -> None:
         self._log.operate(setpoint=value)
 
     def set_mode(self, mode: Mode, now: float, note: str | None = None) -> None:
-        if mode is not self.mode:
-            self._target = self.setpoint.from_outer = None
+        if changed := mode is not self.mode:
+            self._target = self.setpoint.from_outer = self.from_above = None
+            self._idle = math.inf
             # Between auto and cascade only the set point's source changes.
             seamless = {mode, self._engaged} == {Mode.AUTO, Mode.CASCADE}
             self._engaged = mode if seamless else None
             self.outlet.follows |= not seamless
-        self.mode, self._by_operator = mode, note is None
+        self.mode, self.by_operator = mode, note is None
         self._fault = self._refusal = None
         if note is None:
-            self._custody.renew(now)
+            self.custody.renew(now, changed)
         self._log.operate(mode=mode, note=note, held_since=None)
 
     def set_output(self, value: float) -> None:
-        self._target, self._unsent, self._by_operator = value, True, True
+        self._target, self._unsent, self.by_operator = value, True, True
         self._log.operate(note=None)
 
     def reconfigure(self, record: LoopRecord, controller: Controller) -> None:
@@ -124,8 +136,10 @@ class Loop:
         problem = self.pv.problem or self._fault
         if self.setpoint.from_tag is None and self.mode in (Mode.AUTO, Mode.SHADOW):
             problem = problem or complaint("setpoint", self.setpoint.tag)
+        if self.schedule.tag and not self.schedule.seen and self.mode is not Mode.MANUAL:
+            problem = problem or complaint("schedule", self.schedule.tag)
         if flags is WITHHELD or not problem:
-            self.obstacle = flags or self.outlet.obstacle
+            self.obstacle = flags or self.from_above or self.outlet.obstacle
         else:
             self.obstacle = Obstacle(Cause.FAULT, problem)
 
@@ -133,7 +147,8 @@ class Loop:
         """The output wanted, if it is to be written."""
         if self.obstacle:
             self._refusal = None
-        if why := self._custody.judge(now, self.obstacle or self._refused(), self.mode):
+            self._idle += math.inf if self.obstacle.cause is Cause.WITHHELD else (1 + missed) * self.period
+        if why := self.custody.judge(now, self.obstacle or self._refused(), self.mode):
             old, note = self.mode, f"{why}; check the plant, then set the mode"
             self.set_mode(Mode.MANUAL, now, note)
             self._log.tell("mode", note, old=old.value, new=Mode.MANUAL.value)
@@ -146,7 +161,6 @@ class Loop:
             self._trip(error)
         if self._wanted is None:
             self._let_go(self.obstacle.text if self.obstacle else None)
-        self._claim()
         return None if self.mode is Mode.SHADOW else self._wanted
 
     def wrote(self, output: float, error: str | None) -> bool:
@@ -166,13 +180,18 @@ class Loop:
 
     def publish(self, now: float, wall: float) -> None:
         obstacle, operation, outlet = self.obstacle or self._refused(), self.record.operation, self.outlet
-        actual = self._custody.conclude(now, obstacle, self.mode)
+        actual = self.custody.conclude(now, obstacle, self.mode)
         self._watch()
         self.alarms.settle(now)
         reason = obstacle.text if obstacle else self._refusal or operation.note or self.alarms.text
-        if actual is ActualMode.MANUAL and self.handshake.active and not self._by_operator:
+        if actual is ActualMode.MANUAL and self.handshake.claim is False and not self.by_operator:
             actual, reason = ActualMode.SHED if operation.note else actual, reason or UNCLAIMED
-        if actual is ActualMode.SHED and obstacle and obstacle is not WITHHELD and not self.handshake.active:
+        if (
+            actual is ActualMode.SHED
+            and obstacle
+            and obstacle.cause is Cause.FAULT
+            and not outlet.reaches_plc
+        ):
             reason = f"{reason}; with no active tag, imcd cannot tell the PLC to take over"
         shows_wanted = self.mode is Mode.SHADOW or len(outlet.loops) > 1
         self.snapshot = Snapshot(
@@ -190,7 +209,7 @@ class Loop:
             outlet.position,
         )
         if obstacle or self._log.interruption:
-            since = wall - (now - self._custody.last_good)
+            since = wall - (now - self.custody.last_good)
             self._log.account(actual, obstacle, since, self._live, (*self.tags, *outlet.tags))
 
     def _configure(self) -> None:
@@ -199,8 +218,8 @@ class Loop:
         self.pv.configure(definition.validation)
         self.setpoint.configure(definition.setpoint_limits)
         usual = 0.0 if self.controller.runs_away else DEFAULT_MAX_HOLD
-        self._custody.max_hold = usual if definition.max_hold is None else definition.max_hold
-        self._custody.waits = definition.after_shed == "wait"
+        self.custody.max_hold = usual if definition.max_hold is None else definition.max_hold
+        self.custody.waits = definition.after_shed == "wait"
 
     def _refused(self) -> Obstacle | None:
         # In manual a refused write stops nothing, as none is due: it is only shown.
@@ -251,29 +270,16 @@ class Loop:
                 self._target = start
             wanted = controller.compensate(self._target)
         else:
-            if entering:
+            # A short fault leaves the set point where it was.
+            if entering and self._idle > DEFAULT_MAX_HOLD:
                 self.setpoint.start(pv)
-                self.setpoint.from_outer = None
+            self._idle = 0.0
             asked = self.asked_setpoint
             setpoint = self.setpoint.advance(pv if asked is None else asked, quietly=mode is Mode.CASCADE)
             wanted = controller.control(setpoint, entering)
         if not math.isfinite(wanted):
             raise ArithmeticError(f"the output came out as {wanted}")
         return wanted
-
-    def _claim(self) -> None:
-        """Decide what the `active` tag should say."""
-        handshake = self.handshake
-        if handshake.active is None:
-            return
-        if self._custody.shed:
-            self._by_operator = False
-        if self.mode is Mode.SHADOW:
-            handshake.claim = False if handshake.ours else None
-        elif self._custody.shed or (self.mode is Mode.MANUAL and not self._by_operator):
-            handshake.claim = False
-        else:
-            handshake.claim = None if self.obstacle or self._refusal else True
 
     def _watch(self) -> None:
         if self._wanted is None or self.mode not in CLOSED:

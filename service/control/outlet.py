@@ -43,6 +43,8 @@ class Outlet(ABC):
             wanted = loop.step(now, missed)
         else:
             wanted = self._select(now, link, missed)
+        if self.loops[0].handshake.active or len(self.loops) > 1:
+            self._claim()
         if wanted is None:
             self.follows, self.limited = True, False
             return None
@@ -58,25 +60,51 @@ class Outlet(ABC):
         drives = [loop.wrote(self._unrounded, error) for loop in self.loops]
         self.follows = error is not None or not any(drives)
 
+    @property
+    def reaches_plc(self) -> bool:
+        """Whether the PLC is told when the output is given up."""
+        return any(loop.handshake.active for loop in self.loops)
+
+    def _claim(self) -> None:
+        """Decide what `active` should say. It speaks for the output, whichever loop has the tag."""
+        members = [loop for loop in self.loops if loop.mode is not Mode.SHADOW]
+        if shed := any(loop.custody.shed for loop in members):
+            for loop in members:
+                loop.custody.shed, loop.by_operator = True, False
+        claim: bool | None = not shed and any(loop.mode in CLOSED or loop.by_operator for loop in members)
+        if claim and any(loop.stalled for loop in members):
+            claim = None
+        for loop in self.loops:
+            loop.handshake.claim = claim if members or loop.handshake.ours else None
+
     def _select(self, now: float, link: str | None, missed: int) -> float | None:
         for loop in self.loops:
             loop.sense(now, link)
         members = [loop for loop in self.loops if loop.mode is not Mode.SHADOW]
         # One may be the others' protection, so none goes on without it.
-        stuck = next((loop for loop in members if loop.obstacle), None)
-        if stuck and stuck.obstacle and not self.obstacle:
-            cause, text = stuck.obstacle
-            for loop in members:
-                loop.obstacle = loop.obstacle or Obstacle(
-                    cause, f"{stuck.name} shares the output, and {text}"
-                )
+        stuck = [(loop.name, loop.obstacle) for loop in members]
+        # A loop in shadow may hold the output's handshake.
+        stuck += [(loop.name, loop.handshake.obstacle()) for loop in self.loops if loop not in members]
+        for name, obstacle in stuck:
+            if obstacle and not self.obstacle:
+                shared = obstacle._replace(text=f"{name} shares the output, and {obstacle.text}")
+                for loop in members:
+                    loop.obstacle = loop.obstacle or shared
         wanted = {loop: loop.step(now, missed) for loop in self.loops}
         offers = {loop: offer for loop, offer in wanted.items() if offer is not None}
         closed = any(loop.mode in CLOSED for loop in members)
         for loop in members:
             # Beside a loop in auto, one in manual stands for the output at which it was left.
-            if loop in offers or not closed or loop.mode in CLOSED or loop.parked is None:
-                loop.parked = offers.get(loop, self.applied) if self.known else None
+            if loop.mode is Mode.MANUAL and loop in offers:
+                loop.parked = offers[loop]
+            elif (
+                loop.mode is not Mode.MANUAL
+                or not closed
+                or loop.parked is None
+                or self.follows
+                or self.overridden
+            ):
+                loop.parked = self.applied if self.known else None
             if closed and loop.mode is Mode.MANUAL and loop.parked is not None:
                 offers[loop] = loop.parked
         self.selected = None

@@ -13,6 +13,7 @@ class Setpoint:
         self.from_tag: float | None = None  # its last good value
         self.from_outer: float | None = None
         self.working: float | None = None
+        self.limited = False
         self._period = period
         self._alarms = alarms
         self.configure(limits)
@@ -33,6 +34,7 @@ class Setpoint:
 
     def start(self, pv: float) -> None:
         """On entering control: a ramp starts at the pv."""
+        self.from_outer = None
         self.working = min(max(pv, self._low), self._high) if self._ramped else None
 
     def advance(self, asked: float, *, quietly: bool = False) -> float:
@@ -45,5 +47,5 @@ class Setpoint:
                 self._alarms.note(Alarm.SETPOINT_LIMIT, f"the set point is limited to {allowed:g}")
             if value != allowed:
                 self._alarms.note(Alarm.SETPOINT_RAMP, f"the set point is ramping to {allowed:g}")
-        self.working = value
+        self.working, self.limited = value, value != asked
         return value

@@ -41,12 +41,14 @@ def secret(config: ConnectionConfig, name: str) -> str | None:
     """What the key `name`_env or `name`_file leads to."""
     if variable := getattr(config, field := f"{name}_env"):
         if not (value := os.environ.get(variable, "").rstrip("\r\n")):
-            # What does not look like a variable's name may be the password itself.
-            shown = variable if variable.isupper() else "that it names"
-            raise InvalidInput(field, f"the environment variable {shown} is not set, or is empty")
+            # Neither message repeats the key's value, which may be the password itself, put there by mistake.
+            raise InvalidInput(field, "the environment variable that it names is not set, or is empty")
         raw = os.fsencode(value)
     elif path := getattr(config, field := f"{name}_file"):
-        raw = read_file(field, path)
+        try:
+            raw = read_file(field, path)
+        except InvalidInput:
+            raise InvalidInput(field, "the file that it names cannot be read") from None
     else:
         return None
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

@@ -89,6 +89,7 @@ def test_shadow_computes_and_writes_nothing():
 
 def test_going_to_shadow_gives_the_loop_back():
     bench = Bench("active")
+    bench.tags["active"] = 1  # left by a kill -9
     bench.run(1)
     bench.log.clear()
     bench.set_mode("shadow")

@@ -15,10 +15,18 @@ each_block = pytest.mark.parametrize("controller", CONTROLLERS.values(), ids=CON
 FLOW = {"type": "fopdt", "gain": 2.0, "lag": 1.0}
 
 
-def cascade(controller, mode="cascade", high=100):
+def cascade(controller, mode="cascade", high=100, **more):
     """A is a flow loop at 80, which heats a vessel that T holds at 50."""
     inner = {"type": "aimc", "filter_time": 0.5}
-    bench = Bench(period=0.25, model=FLOW, controller=inner, mode=mode, output={"low": 0, "high": high})
+    bench = Bench(
+        "active",
+        **more,
+        period=0.25,
+        model=FLOW,
+        controller=inner,
+        mode=mode,
+        output={"low": 0, "high": high},
+    )
     bench.vessel = plant_of(MODEL, 50.0, 80.0)
     bench.tags["t"] = 50.0
     limits = {"low": 0, "high": 500}
@@ -29,7 +37,7 @@ def cascade(controller, mode="cascade", high=100):
     def heat():
         bench.vessel.set_input(bench.plant.pv)
         bench.vessel.advance(bench.period)
-        bench.tags["t"] = bench.vessel.pv
+        bench.tags["t"] = bench.tags["t"] if bench.tags["t"] == "bad" else bench.vessel.pv
 
     bench.between = heat
     return bench
@@ -84,9 +92,9 @@ def test_feedforward_cancels_a_measured_load_and_winds_nothing_up(controller):
     assert bench.plant.pv == approx(80, abs=0.5)
 
 
-def override(controller):
+def override(controller, **more):
     """A controls the pv; P keeps a pressure, which rises with the same output, at or below 20."""
-    bench = Bench(controller=controller, select="low")
+    bench = Bench("remote", "active", controller=controller, select="low", **more)
     pressure = plant_of(FLOW, 10.0, 35.0)
     bench.tags["p"] = 10.0
     bench.guard = bench.add("P", tags=named("out", pv="p"), select="low", model=FLOW, setpoint=20.0)
@@ -176,3 +184,67 @@ def outer(plant, inner):
 def test_a_structure_that_is_not_whole_is_refused(loops, message):
     with pytest.raises(InvalidInput, match=message):
         Config.parse(config_table("opc.tcp://127.0.0.1:4840", "sqlite:///x.db", {"A": loop_table()} | loops))
+
+
+def test_an_outer_loop_that_sheds_gives_the_inner_valve_to_the_plc():
+    bench = cascade(CONTROLLERS["aimc"])
+    bench.run(2)
+    for value, seconds, mode, active in (
+        ("bad", 20, "cascade", 1),
+        ("bad", 20, "shed", 0),
+        (50.0, 2, "cascade", 1),
+    ):
+        bench.tags["t"] = value
+        bench.run(seconds)
+        assert (bench.shown.actual_mode, bench.tags["active"]) == (mode, active)
+    assert bench.outer.snapshot.actual_mode == "auto"
+
+
+def test_one_bad_sample_leaves_the_inner_set_point_where_it_was():
+    bench = cascade(CONTROLLERS["aimc"])
+    bench.run(2)
+    bench.set_mode("manual", "T")
+    bench.load = -5
+    bench.run(0.5)
+    bench.pv = "bad"
+    bench.run(0)
+    bench.pv = None
+    bench.run(30)
+    assert bench.plant.pv == approx(80)
+
+
+def test_the_inner_set_point_limit_reaches_two_loops_out():
+    bench = cascade(CONTROLLERS["aimc"], setpoint_limits={"high": 90})
+    bench.tags["top"] = 0.0
+    top = bench.add("U", tags=named(pv="top"), inner="T", setpoint=5.0, output={"low": 0, "high": 500})
+    bench.set_mode("cascade", "T")
+    bench.run(900)
+    assert bench.vessel.pv == approx(65)
+    assert top.snapshot.output == approx(65, abs=0.1)
+
+
+def test_in_a_selector_manual_stops_the_valve_and_no_old_output_returns():
+    bench = override(CONTROLLERS["aimc"], output={"low": 0, "high": 100, "rate_up": 0.2})
+    bench.run(5)
+    bench.loop.set_setpoint(120)
+    left = bench.run(5)[-1]
+    bench.set_mode("manual")
+    assert bench.run(50) == approx([left] * 100, abs=0.11)
+    bench.tags |= {"remote": 0, "out": 30.0}
+    assert bench.run(60) == []
+    bench.tags["remote"] = 1
+    assert (bench.run(5), bench.tags["active"]) == (approx([30] * 10), 1)
+
+
+def test_a_selectors_handshake_stands_for_the_output():
+    bench = override(CONTROLLERS["aimc"], mode="shadow")
+    assert bench.run(5)
+    assert bench.tags["active"] == 1
+    bench.tags["remote"] = 0
+    assert (bench.run(5), bench.tags["active"], bench.guard.snapshot.actual_mode) == ([], 0, "shed")
+
+
+def test_a_schedule_waits_for_its_first_value():
+    bench = Bench("schedule", schedule={"variable": "tag", "regions": [{"above": 50}]})
+    bench.tags["schedule"] = "bad"
+    assert bench.run(5) == []
