@@ -136,10 +136,11 @@ class _Login(_Client):
     async def open_secure_channel(self, renew: bool = False) -> None:
         try:
             await super().open_secure_channel(renew)
-        except (ConnectionError, TimeoutError):
+        except (ConnectionError, TimeoutError, AssertionError):
             if renew or not self.config.secure:
                 raise
             # Many servers just hang up on a certificate that they do not know.
+            # node-opcua answers with a fault, which fails an assertion in asyncua.
             raise Refused("the server opened no secure channel; have it trust imcd's certificate") from None
 
     async def create_session(self) -> ua.CreateSessionResult:
