@@ -1,0 +1,97 @@
+"""One block's best tuning, with the figures by which an engineer compares it."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from controllers.analysis import Margins, analyse
+from controllers.analysis.staging import own_times, stride_for
+from controllers.analysis.trial import Stage, Trial
+from controllers.autotune.goals import Bounds, Standing
+from controllers.autotune.search import Found
+from controllers.figures import Figures, figures
+from controllers.models import LinearModel
+from controllers.polynomials import Array
+from controllers.tuning import PidSettings, PimcSettings, Settings, Tuning
+
+_SAMPLES, _MOST_SAMPLES = 1500, 8000
+_OVERSHOOT = 0.1
+
+
+@dataclass(frozen=True)
+class Candidate:
+    controller: Settings
+    margins: Margins
+    load_iae: float
+    """After a unit load at the plant's input."""
+    setpoint: Figures
+    """After a unit step."""
+    meets_goals: bool
+    note: str
+
+    @property
+    def type(self) -> str:
+        return self.controller.type
+
+    def summary(self) -> dict[str, Any]:
+        return {"type": self.type} | asdict(self) | {"controller": self.controller.plain()}
+
+
+def describe(found: Found, model: LinearModel, period: float, bounds: Bounds) -> Candidate:
+    settings, setpoint = _setpoint_response(found, model, period)
+    margins = analyse(Tuning(model=model, controller=settings), period)
+    standing = Standing.of(margins)
+    met = max(bounds.ratios(standing)) <= 1 + 1e-3
+    return Candidate(settings, margins, found.verdict.load_iae, setpoint, met, _note(standing, bounds, met))
+
+
+def _note(standing: Standing, bounds: Bounds, met: bool) -> str:
+    ratios = bounds.ratios(standing)
+    if met:
+        names = ("Ms", "the noise gain", "the delay margin")
+        binding = [name for name, ratio in zip(names, ratios, strict=True) if ratio > 0.98]
+        return (
+            f"Limited by {' and '.join(binding)}." if binding else "Inside every goal; faster gains little."
+        )
+    misses = (
+        f"Ms {bounds.ms:g} cannot be reached: {standing.ms:.2f} is near the least that was found.",
+        f"The noise gain is {standing.noise_gain:.3g}, above the cap of {bounds.max_noise_gain:g}.",
+        f"The delay margin is {standing.delay_margin:.3g} s, below the floor of {bounds.min_delay_margin:g} s.",
+    )
+    return " ".join(miss for miss, ratio in zip(misses, ratios, strict=True) if ratio > 1 + 1e-3)
+
+
+def _setpoint_response(found: Found, model: LinearModel, period: float) -> tuple[Settings, Figures]:
+    """The settings with their set-point path calmed if it overshoots, which leaves the feedback as it is."""
+    settings, stage = found.settings, Stage(model, model, 0.0, 0.0)
+    tuning = Tuning(model=model, controller=settings)
+    # A load's response is as long as a set point's, unless the block cancels a long lag.
+    duration = min(found.verdict.duration, 6 * model.delay + 12 * sum(own_times(tuning))) + 30 * period
+    tick = period * stride_for([tuning], period, stage, math.ceil(duration / period / _SAMPLES))
+
+    def run(settings: Settings) -> tuple[Array, Array]:
+        trial = Trial(Tuning(model=model, controller=settings), tick, stage, None, 1.0)
+        samples = min(math.ceil(duration / tick), _MOST_SAMPLES)
+        while True:
+            pv, output = trial.run(samples).moves()
+            if samples == _MOST_SAMPLES or abs(pv[-samples // 4 :] - 1).max() < 0.01:
+                return pv, output
+            samples = min(2 * samples, _MOST_SAMPLES)
+
+    pv, output = run(settings)
+    if pv.max() > 1 + _OVERSHOOT and isinstance(settings, PidSettings):
+        # The response is linear in the weight, so two runs give them all.
+        calm = run(settings.model_copy(update={"setpoint_weight": 0.0}))[0][: len(pv)]
+        weights = np.arange(10, -1, -1) / 10
+        peaks = (calm + weights[:, None] * (pv[: len(calm)] - calm)).max(axis=1)
+        weight = float(weights[np.argmax(peaks <= max(1 + _OVERSHOOT, peaks.min() + 0.02))])
+        settings = settings.model_copy(update={"setpoint_weight": weight})
+        pv, output = run(settings)
+    elif pv.max() > 1 + _OVERSHOOT and isinstance(settings, PimcSettings):
+        time = (int(pv.argmax()) * tick - settings.model_delay) / 2
+        settings = settings.model_copy(update={"prefilter_time": float(f"{max(time, tick):.2g}")})
+        pv, output = run(settings)
+    judged = figures(np.arange(len(pv)) * tick, 1.0, pv, output, step=1.0, previous_output=0.0)
+    return settings, judged if judged.settling_time is not None else replace(judged, iae=None)

@@ -1,0 +1,99 @@
+"""Which settings are tried for each block."""
+
+from collections.abc import Callable
+from functools import partial
+
+from controllers.analysis import analyse
+from controllers.autotune.compensation import read_model
+from controllers.autotune.goals import Bounds, Standing, rounded
+from controllers.autotune.pid_search import optimal_pid
+from controllers.autotune.scales import pace, settles
+from controllers.autotune.search import Found, Search
+from controllers.blocks import build
+from controllers.models import LinearModel
+from controllers.spec import InvalidInput
+from controllers.transfer import factor
+from controllers.tuning import AimcSettings, ImcSettings, PidSettings, Settings, Tuning
+
+# filter_time over estimator_time. The two act much alike on a load, and the set point is better off calm.
+_RATIOS = (1, 3, 9, 27)
+_ALPHAS = (0.2, 0.0, 0.6)
+
+
+def best_of(kind: str, model: LinearModel, period: float, bounds: Bounds) -> Found:
+    """One block's best stable tuning. Raises InvalidInput, with the cause, if it has none."""
+    found = _best(kind, Search(model, period, bounds))
+    # The quick delay margin errs where the loop is fast for its period.
+    standing = Standing.of(analyse(Tuning(model=model, controller=found.settings), period))
+    if standing.delay_margin < min(bounds.min_delay_margin, 0.999 * found.verdict.standing.delay_margin):
+        found = _best(kind, Search(model, period, bounds, exact=True))
+    return found
+
+
+def _best(kind: str, search: Search) -> Found:
+    EXPLORERS[kind](search)
+    if (found := search.best()) is None:
+        raise InvalidInput("model", "no tuning was found that is stable on the model")
+    if search.bounds.shortfall(found.verdict.standing):
+        search.bounds = search.bounds.eased(found.verdict.standing)
+        EXPLORERS[kind](search)
+    return search.best() or found
+
+
+def _aimc(search: Search) -> None:
+    def settings(ratio: float, time: float) -> AimcSettings:
+        spread = ratio**0.5
+        return AimcSettings(filter_time=rounded(time * spread), estimator_time=rounded(time / spread))
+
+    model, period = search.model, search.period
+    time = pace(model, period, search.bounds.max_noise_gain) / 2
+    for ratio in _RATIOS:
+        before = search.best()
+        time = search.along(partial(settings, ratio), time, 2 if ratio == 1 else 1.4, least=period / 4)
+        if before and search.best() == before and not search.rank(before.verdict)[0]:
+            break
+    if search.best() is None:  # Let the block say why, if it refuses the model.
+        build(Tuning(model=model, controller=settings(1, time)), period)
+
+
+def _imc(search: Search) -> None:
+    def settings(order: int, time: float) -> ImcSettings:
+        return ImcSettings(filter_time=rounded(time / order), filter_order=order)
+
+    if not settles(search.model):
+        raise InvalidInput("model", "it needs a process that settles by itself")
+    _, zeros, poles = factor(search.model)
+    order = min(max(len(poles) - int((zeros.real < 0).sum()), 1), 8)
+    time = pace(search.model, search.period, search.bounds.max_noise_gain) / 2
+    for each in {order, max(order - 1, 1)}:
+        search.along(partial(settings, each), time, least=search.period / 4)
+
+
+def _pimc(search: Search) -> None:
+    reading = read_model(search.model, search.period, search.bounds.max_noise_gain / 3)
+
+    def settings(alpha: float, slowness: float) -> Settings:
+        return reading.settings(rounded(1 / slowness), alpha)
+
+    slowness = 0.5
+    for alpha in _ALPHAS:
+        slowness = search.along(partial(settings, alpha), slowness, least=1e-3)
+
+
+def _pid(search: Search) -> None:
+    found = optimal_pid(search.model, search.period, search.bounds)
+
+    def settings(stretch: float, slowness: float) -> PidSettings:
+        assert found.kc is not None
+        assert found.ti is not None
+        kc, ti = found.kc / slowness, found.ti * slowness**stretch
+        return found.model_copy(update={"kc": rounded(kc), "ti": rounded(ti)})
+
+    # Its search is on a fixed grid, and may have ended just outside the bounds.
+    for stretch in (1, 0, 4) if search.rank(search.verdict(found))[0] else ():
+        search.along(partial(settings, stretch), 1.0, 1.1, least=1.0)
+        if (best := search.best()) and not search.rank(best.verdict)[0]:
+            break
+
+
+EXPLORERS: dict[str, Callable[[Search], None]] = {"aimc": _aimc, "imc": _imc, "pimc": _pimc, "pid": _pid}

@@ -1,0 +1,90 @@
+"""What a tuning must meet, and how far one falls short."""
+
+import math
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from controllers.analysis import Margins
+from controllers.autotune.scales import effective_delay, settles, transfer_at
+from controllers.models import LinearModel
+from controllers.spec import NonNegative, Number, Positive, Spec
+
+# Where Ms is out of reach, the least is often that of a loop too slow to use. This much more buys speed.
+SLACK = 1.05
+# An Ms out of reach is common. The cap and the floor give way only for a far better Ms.
+FIRMNESS = 8
+
+
+class Goals(Spec):
+    """The robustness wanted. A limit that is left out follows from the model and the period."""
+
+    ms: Annotated[Number, Field(ge=1.05, le=10)] = 1.6
+    max_noise_gain: Positive | None = None
+    min_delay_margin: NonNegative | None = None
+
+
+class Standing(NamedTuple):
+    """The figures of a stable loop that the goals speak of."""
+
+    ms: float
+    noise_gain: float
+    delay_margin: float
+    """The lesser of the two ways."""
+
+    @classmethod
+    def of(cls, margins: Margins) -> "Standing":
+        either = (margins.delay_margin, margins.delay_margin_down)
+        least = min((margin for margin in either if margin is not None), default=math.inf)
+        return cls(margins.ms or math.inf, margins.noise_gain or 0.0, least)
+
+
+class Bounds(NamedTuple):
+    """Goals with every limit filled in."""
+
+    ms: float
+    max_noise_gain: float
+    min_delay_margin: float
+
+    @classmethod
+    def of(cls, goals: Goals, model: LinearModel, period: float) -> "Bounds":
+        floor = goals.min_delay_margin
+        return cls(
+            goals.ms,
+            goals.max_noise_gain or _default_noise_gain(model, period),
+            rounded(2 * period + model.delay / 10) if floor is None else floor,
+        )
+
+    def ratios(self, standing: Standing) -> tuple[float, float, float]:
+        """Each is above 1 if its goal is missed."""
+        return (
+            standing.ms / self.ms,
+            standing.noise_gain / self.max_noise_gain,
+            self.min_delay_margin / max(standing.delay_margin, 1e-30),
+        )
+
+    def shortfall(self, standing: Standing) -> float:
+        """0 if every goal is met."""
+        ms, noise, delay = (math.log(max(ratio, 1)) for ratio in self.ratios(standing))
+        return ms + FIRMNESS * (noise + delay)
+
+    def eased(self, best: Standing) -> "Bounds":
+        """Bounds that this standing meets, with a little room on those that it missed."""
+        ms, noise, delay = (ratio * SLACK if ratio > 1 else 1 for ratio in self.ratios(best))
+        return Bounds(self.ms * ms, self.max_noise_gain * noise, self.min_delay_margin / delay)
+
+
+def rounded(value: float, digits: int = 4) -> float:
+    """Settings are rounded before they are judged, so what is printed is what was judged."""
+    return float(f"{value:.{digits}g}")
+
+
+def _default_noise_gain(model: LinearModel, period: float) -> float:
+    """Ten times a usual PI's gain, which puts the crossover at half the inverse of the dead time."""
+    crossover = 0.5 / max(effective_delay(model, period), 5 * period)
+    # Off the axis, where an undamped pole or zero may lie.
+    cap = 10 / float(abs(transfer_at(model, crossover * (1e-3 + 1j))))
+    if settles(model):
+        gain = float(abs(transfer_at(model, 0)))
+        cap = min(max(cap, 10 / gain), 50 / gain)
+    return rounded(cap, 3)

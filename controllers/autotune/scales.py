@@ -1,0 +1,50 @@
+"""The sizes and times of a model that tell a search where to look."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controllers.models import LinearModel
+from controllers.polynomials import Roots
+from controllers.transfer import decays, factor
+
+
+def transfer_at(model: LinearModel, s: ArrayLike) -> Roots:
+    """The model's transfer function without its dead time."""
+    gain, zeros, poles = factor(model)
+    points = np.asarray(s, complex)[..., None]
+    return np.asarray(gain * np.prod(points - zeros, axis=-1) / np.prod(points - poles, axis=-1))
+
+
+def settles(model: LinearModel) -> bool:
+    return bool(decays(factor(model).poles).all())
+
+
+def action(model: LinearModel) -> float:
+    """The sign of a feedback gain that can hold the process."""
+    gain, zeros, _ = factor(model)
+    return float(np.sign(gain * np.prod(-zeros / abs(zeros)).real))
+
+
+def effective_delay(model: LinearModel, period: float) -> float:
+    """The dead time of the nearest first-order model, by Skogestad's half rule, with the hold's."""
+    _, zeros, poles = factor(model)
+    lags = sorted((1 / abs(poles[poles != 0])).tolist(), reverse=True)
+    lesser = lags if (poles == 0).any() else lags[1:]
+    # A lead makes up for a lag, at most for all of them.
+    lagging = max(sum(lesser) - sum(lesser[:1]) / 2 - (1 / abs(zeros[zeros.real < 0])).sum(), 0)
+    return float(model.delay + (1 / abs(zeros[zeros.real >= 0])).sum() + lagging + period / 2)
+
+
+def slowest_time(model: LinearModel) -> float:
+    """The sum of the times in which its modes decay or grow. An integrator or an undamped mode adds none."""
+    rates = abs(factor(model).poles.real)
+    return float((1 / rates[rates > 0]).sum())
+
+
+def pace(model: LinearModel, period: float, noise_gain: float) -> float:
+    """A guess at the inverse of the crossover frequency that the dead time and this gain allow."""
+    times = 2 * (effective_delay(model, period) + period) * np.geomspace(1, 1e7, 71)
+    with np.errstate(all="ignore"):
+        size = abs(transfer_at(model, 1j / times))
+    enough = size >= min(1 / noise_gain, 0.7 * np.nanmax(size))
+    return float(times[np.argmax(enough)])
