@@ -1,0 +1,105 @@
+"""From a time column to seconds."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, timezone
+
+import numpy as np
+
+from controllers.spec import InvalidInput
+from service.datafiles.dates import DAY, DateColumn
+from service.datafiles.names import SECONDS_IN, fold, words_of
+from service.datafiles.numbers import Floats, unit_in
+from service.datafiles.options import ReadOptions
+from service.datafiles.table import Column
+
+_EPOCH = datetime(1970, 1, 1)
+_EPOCH_SERIAL = 25569  # The first of January 1970, as a spreadsheet counts days.
+_UNITS = "give the time unit: us, ms, s, min, h or d"
+
+
+@dataclass(frozen=True)
+class Clock:
+    seconds: Floats
+    """For each row of the file; NaN where it cannot be read."""
+    dated: bool = False
+    """Whether they count from 1970."""
+    zone: timezone | None = None
+    doubt: str | None = None
+    """Why the date, though not the intervals, is uncertain."""
+
+    def date(self, seconds: float) -> datetime | None:
+        if not self.dated or self.doubt or not -1e10 < seconds < 1e11:
+            return None
+        moment = _EPOCH + timedelta(seconds=seconds)
+        return moment.replace(tzinfo=UTC).astimezone(self.zone) if self.zone else moment
+
+
+def from_text(
+    dates: DateColumn, columns: list[Column], lines: Floats, options: ReadOptions, notes: list[str]
+) -> Clock:
+    if columns[0].kind != "clock":
+        seconds = dates.moments(options.date_order, lines, notes)
+        if dates.doubt:
+            notes.append(f"The date is left open, which changes no interval: {dates.doubt}.")
+        zone = None
+        if dates.offset is not None:
+            zone = timezone(timedelta(seconds=dates.offset)) if abs(dates.offset) < DAY else UTC
+        return Clock(seconds, True, zone, dates.doubt)
+    seconds, turn, column = dates.clock_times(), DAY, columns[0]
+    if all(re.fullmatch(r"\d+:\d\d", cell) for cell in column.sample):
+        unit = options.time_unit or {"hh:mm": "h", "mm:ss": "min"}.get(fold(column.unit))
+        if unit not in ("h", "min"):
+            raise InvalidInput(
+                "time_unit",
+                f"'{column.sample[0]}' in line {lines[0]:.0f} may be hours and minutes, or minutes and "
+                "seconds; give the time unit as 'h' or 'min'",
+            )
+        if unit == "min":
+            seconds, turn = seconds / 60, 3600.0
+    elif all(cell.count(":") == 1 and cell[-1].isdigit() for cell in column.sample):
+        turn = 3600.0
+    good = np.isfinite(seconds)
+    if good.any() and seconds[good].max() <= turn:
+        unwrapped = np.unwrap(seconds[good], period=turn)
+        if np.abs(unwrapped - seconds[good]).max() > turn / 2:
+            notes.append("The clock passes zero and has no date; the record was taken to run on.")
+            seconds[good] = unwrapped
+    return Clock(seconds)
+
+
+def from_numbers(
+    values: Floats, column: Column, lines: Floats, options: ReadOptions, notes: list[str]
+) -> Clock:
+    values = np.where(np.abs(values) < 1e20, values, np.nan)
+    good = np.isfinite(values)
+    if not good.any():
+        return Clock(values)
+    middle = float(np.median(values[good]))
+    example = f"'{values[good][0]:.15g}' in line {lines[good][0]:.0f}"
+    words = words_of(column.name)
+    stated = [options.time_unit or "", fold(column.unit), *reversed(words), *map(unit_in, column.sample[:1])]
+    unit = next((each for each in stated if each in SECONDS_IN), None)
+    for each in [unit] if unit else ["s", "ms", "us", "ns"]:
+        if 6e8 < middle * SECONDS_IN[each] < 4e9:
+            notes.append(f"'{column.name}' was read as {each} since 1970 (UTC).")
+            # Dividing by a whole number is exact, where multiplying by 0.001 is not.
+            scale = SECONDS_IN[each]
+            return Clock(values / round(1 / scale) if scale < 1 else values * scale, True, UTC)
+    if 30_000 < middle < 70_000 and unit in (None, "d"):
+        small = good.sum() > 1 and np.median(np.abs(np.diff(values[good]))) < 0.05
+        if unit == "d" or {"date", "datetime", "datum"}.intersection(words):
+            notes.append(f"'{column.name}' was read as a spreadsheet's count of days.")
+            return Clock(np.round((values - _EPOCH_SERIAL) * DAY, 3), True)
+        if small:
+            raise InvalidInput(
+                "time_unit",
+                f"{example} may be a spreadsheet's date or seconds; give the time unit as 'd' or 's'",
+            )
+    if unit is None and column.unit not in ("", "-"):
+        raise InvalidInput("time_unit", f"{example} is in '{column.unit}', which is not known; {_UNITS}")
+    if unit is None:
+        notes.append(f"'{column.name}' states no unit and was read as seconds.")
+    elif SECONDS_IN[unit] != 1:
+        notes.append(f"'{column.name}' was converted from {unit} to seconds.")
+    return Clock(values * SECONDS_IN[unit or "s"])

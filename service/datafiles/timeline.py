@@ -1,0 +1,159 @@
+"""Putting rows in order of time, and cutting out a window."""
+
+import math
+from contextlib import suppress
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controllers.spec import InvalidInput
+from service.datafiles.clock import Clock
+from service.datafiles.dates import DAY, read_day, split
+from service.datafiles.numbers import Floats, number
+from service.datafiles.options import ReadOptions
+
+Indices = NDArray[np.intp]
+
+_HOUR = 3600.0
+# One zone for each common rule of daylight saving.
+_ZONES = (
+    *("Europe/London", "Europe/Berlin", "Europe/Athens", "America/New_York", "America/Santiago"),
+    *("Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo"),
+)
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def cite(lines: Floats) -> str:
+    first = ", ".join(f"{line:.0f}" for line in np.sort(lines)[:3])
+    return f"line {first}" if len(lines) == 1 else f"lines {first}{', ...' if len(lines) > 3 else ''}"
+
+
+def put_in_order(clock: Clock, lines: Floats, notes: list[str]) -> tuple[Indices, Floats]:
+    """The rows that have a time, oldest first, and their times."""
+    rows = np.flatnonzero(np.isfinite(clock.seconds))
+    steps = np.diff(clock.seconds[rows])
+    if (steps < 0).sum() > (steps > 0).sum():
+        rows = rows[::-1]
+        notes.append("The newest row comes first; the order was reversed.")
+    time = clock.seconds[rows]
+    if clock.dated and clock.zone is None:
+        _undo_daylight_saving(time, lines[rows], notes)
+    back = np.flatnonzero(np.diff(time) < 0) + 1
+    if back.size and not clock.dated and back[0] > 2 and back[0] + 1 < len(time):
+        again = int(back[0])
+        if time[again] <= time[1] and time[again + 1] < time[again - 1]:
+            notes.append(
+                f"The time starts again in line {lines[rows[again]]:.0f}; only the first run was read, "
+                f"and {count(len(rows) - again, 'row')} left out."
+            )
+            return rows[:again], time[:again]
+    if back.size:
+        notes.append(f"The time steps back in {cite(lines[rows[back]])}; the rows were sorted.")
+        order = np.argsort(time, kind="stable")
+        rows, time = rows[order], time[order]
+    return rows, time
+
+
+def _undo_daylight_saving(time: Floats, lines: Floats, notes: list[str]) -> None:
+    steps = np.diff(time)
+    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else _HOUR
+    if usual >= _HOUR:
+        return
+    wall = time.copy()
+    for n in np.flatnonzero(np.abs(np.abs(steps - usual) - _HOUR) <= min(1.5 * usual, 900))[:1000]:
+        forward = steps[n] > usual
+        if _clocks_change(wall[n] + _HOUR / 2 if forward else wall[n + 1] + _HOUR / 4, forward):
+            time[n + 1 :] += -_HOUR if forward else _HOUR
+            notes.append(
+                f"The clock jumps {'forward' if forward else 'back'} an hour in line {lines[n + 1]:.0f}; "
+                "this was taken for daylight saving and undone."
+            )
+
+
+def _clocks_change(wall: float, forward: bool) -> bool:
+    """Whether clocks somewhere skipped this reading, or showed it twice."""
+    moment = datetime(1970, 1, 1) + timedelta(seconds=wall)
+    for name in _ZONES:
+        with suppress(ZoneInfoNotFoundError):
+            before, after = (moment.replace(tzinfo=ZoneInfo(name), fold=n).timestamp() for n in (0, 1))
+            if before != after and (before > after) == forward:
+                return True
+    return False
+
+
+def spread(time: Floats, values: list[Floats], notes: list[str]) -> Floats:
+    """Where stamps are coarser than the sampling, space out the rows that share one."""
+    stamps, first, sizes = np.unique(time, return_index=True, return_counts=True)
+    repeated = np.diff(time) == 0
+    if len(stamps) < 3 or np.median(sizes) < 2:
+        return time
+    if not any((np.abs(np.diff(each)[repeated]) > 0).mean() > 0.05 for each in values):
+        return time
+    tick = float(np.median(np.diff(stamps)))
+    spans = np.minimum(np.diff(stamps, append=np.inf), tick)
+    # The first and the last stamp may be cut short.
+    slots = sizes.copy()
+    slots[[0, -1]] = np.maximum(sizes[[0, -1]], int(np.median(sizes)))
+    first[0] -= slots[0] - sizes[0]
+    notes.append(f"The times are given only to {tick:g} s; rows that share one were spaced evenly.")
+    place = np.arange(len(time)) - np.repeat(first, sizes)
+    return np.asarray(time + place * np.repeat(spans / slots, sizes))
+
+
+def in_window(time: Floats, wall: Floats, clock: Clock, options: ReadOptions) -> NDArray[np.bool_]:
+    """`wall` is each row's time as the file gives it."""
+    elapsed = np.round(time - time[0], 6)
+    inside = np.ones(len(time), dtype=bool)
+    for field, sign in (("start", 1), ("end", -1)):
+        if (given := getattr(options, field)) is None:
+            continue
+        seconds = number(given, "point") if isinstance(given, str) else given
+        if isinstance(given, str) and math.isfinite(seconds):
+            try:
+                float(given)
+            except ValueError:
+                raise InvalidInput(field, f"'{given}' must be plain seconds, such as 90.5") from None
+        if math.isfinite(seconds):
+            inside &= sign * (elapsed - seconds) >= 0
+        else:
+            inside &= sign * (wall - _moment(field, given, float(wall[0]), clock, options)) >= 0
+        if inside.sum() < 2:
+            began = f" from {began_at}" if (began_at := clock.date(float(time[0]))) else ""
+            raise InvalidInput(field, f"leaves fewer than 2 rows; the file covers {elapsed[-1]:g} s{began}")
+    return inside
+
+
+def _moment(field: str, text: str, first: float, clock: Clock, options: ReadOptions) -> float:
+    if not clock.dated:
+        raise InvalidInput(field, f"'{text}' must be seconds from the first row, as the file has no dates")
+    day, seconds, offset = split(text)
+    if clock.zone is None and not math.isnan(offset):
+        raise InvalidInput(field, "has a time zone, but the file's times have none; leave it out")
+    own = clock.zone.utcoffset(None).total_seconds() if clock.zone else 0.0
+    offset = own if math.isnan(offset) else offset
+    if not day and not math.isnan(seconds):
+        return (first + own) // DAY * DAY + seconds - offset
+    if clock.doubt:
+        raise InvalidInput("date_order", clock.doubt)
+    orders = [options.date_order] if options.date_order else ["dmy", "mdy"]
+    days = {each for order in orders if not math.isnan(each := read_day(day, order))}
+    if len(days) != 1:
+        raise InvalidInput(field, f"'{text}' must be seconds, or a date such as 2024-11-27 08:30")
+    return days.pop() + (0.0 if math.isnan(seconds) else seconds) - offset
+
+
+def report_gaps(time: Floats, lines: Floats, notes: list[str]) -> None:
+    steps = np.diff(time)
+    usual = float(np.median(steps))
+    gaps = np.flatnonzero(steps > 1.9 * usual)
+    if gaps.size:
+        longest = gaps[np.argmax(steps[gaps])]
+        notes.append(
+            f"The record has {count(gaps.size, 'gap')} in its usual step of {usual:.4g} s; the longest is "
+            f"{steps[longest]:.6g} s, after line {lines[longest]:.0f}."
+        )
