@@ -26,8 +26,7 @@ def open_text(data: bytes, options: ReadOptions, notes: list[str]) -> Table:
     for start in range(0, len(data) - _BLOCK, _BLOCK):
         if all(data.find(end, start, start + _BLOCK) < 0 for end in (b"\n", b"\r")):
             raise InvalidInput("", "has a line of over 256 kB, so it is no table")
-    buffer = io.BytesIO(data)
-    text = io.TextIOWrapper(buffer, encoding, "replace")
+    text = io.TextIOWrapper(io.BytesIO(data), encoding, "replace")
     head = text.readlines(_BLOCK)
     if not head:
         raise InvalidInput("", "is empty")
@@ -38,7 +37,7 @@ def open_text(data: bytes, options: ReadOptions, notes: list[str]) -> Table:
         separator, head[0] = declared[1], "\n"
     else:
         separator = _separator([line[:2000] for line in head if line.strip()][:HEAD][-40:])
-    return lay_out(_rows(chain(head, text), separator), separator, lambda: buffer.tell() / len(data))
+    return lay_out(_rows(chain(head, text), separator), separator, lambda: text.buffer.tell() / len(data))
 
 
 def _marked(data: bytes) -> str | None:

@@ -21,7 +21,8 @@ _UNIT = (
 _WITH_UNIT = re.compile(rf"(.*[\d)])\s?({_UNIT})", re.IGNORECASE)
 _FORMS = {
     name: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
     )
     for name, mark, group in (("point", ".", ","), ("comma", ",", "."))
 }
