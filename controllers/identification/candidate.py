@@ -1,0 +1,183 @@
+"""One structure with its parameters, and its least-squares fit to a record.
+
+Gains, the offset and the starting state enter linearly, so they are solved for at each trial of the rest.
+
+An unstable model cannot be simulated. But its Kalman predictor's errors, under white noise on the pv, are
+those of its bounded response through an all-pass of gain e^(pole period). Scaling by that gain therefore
+gives the prediction-error criterion, which feedback does not bias.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import lfilter
+
+from controllers.identification.record import GAP, Record
+from controllers.identification.response import Array, Pole, decay, respond
+from controllers.identification.structures import SHORTEST_LAG, Structure
+
+LONGEST_DELAY = 0.8
+"""As a share of the record."""
+DRIFTING = (0.98, 0.0, 0.5, 0.0)
+"""A first guess at `noise`."""
+_STEP = 1e-5
+
+
+class Solution(NamedTuple):
+    weights: Array
+    """Of the columns."""
+    errors: Array
+    """What the fit minimises: the pv less the model, whitened."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    structure: Structure
+    shape: tuple[float, ...]
+    delay: float
+    path: tuple[float, ...] = ()
+    """From the measured disturbance: the log of its lag, and its delay."""
+    noise: tuple[float, ...] = ()
+    """Reflection coefficients of the noise, ARMA(2, 2). None for output error."""
+    at_rest: bool = False
+    cost: float = math.inf
+    """The mean square of the errors."""
+
+    @property
+    def vector(self) -> Array:
+        return np.array([*self.shape, self.delay, *self.path, *self.noise])
+
+    def at(self, vector: Array) -> Self:
+        values, size = tuple(vector.tolist()), len(self.shape)
+        end = size + 1 + len(self.path)
+        return replace(
+            self, shape=values[:size], delay=values[size], path=values[size + 1 : end], noise=values[end:]
+        )
+
+    def bounds(self, record: Record) -> Array:
+        delay = (0.0, LONGEST_DELAY * record.span)
+        path = [(math.log(SHORTEST_LAG), math.log(100 * record.span)), delay][: len(self.path)]
+        noise = [(-0.9999, 0.9999)] * len(self.noise)
+        return np.array([*self.structure.bounds(record.span), delay, *path, *noise]).T
+
+    def stretched(self, factor: float) -> Self:
+        """The same process, in a unit of time that is `factor` times shorter."""
+        shift, logs = math.log(factor), 1 if self.structure.lags == 2 else len(self.shape)
+        return replace(
+            self,
+            shape=tuple(value + shift * (index < logs) for index, value in enumerate(self.shape)),
+            delay=self.delay * factor,
+            path=(self.path[0] + shift, self.path[1] * factor) if self.path else (),
+            noise=DRIFTING if self.noise and factor != 1 else self.noise,
+        )
+
+    def path_poles(self) -> list[Pole]:
+        return [*self.structure.drift(self.shape), -math.exp(-self.path[0])]
+
+    def columns(self, record: Record, time: Array) -> list[Array]:
+        """The responses to the input, then to the disturbance, then the `background`."""
+        poles = self.structure.poles(self.shape)
+        columns = respond(poles, record.input, time - self.delay, self.structure.zero)
+        if record.disturbance and self.path:
+            columns += respond(self.path_poles(), record.disturbance, time - self.path[1])
+        return columns + self.background(record, time)
+
+    def background(self, record: Record, time: Array) -> list[Array]:
+        """What the pv can do with no move of the input: stand off, drift, and leave a state not at rest."""
+        columns = [np.ones(len(time))]
+        for pole in self.structure.drift(self.shape):
+            columns.append(decay(pole * np.minimum(time - record.span, 0)) if pole else time / record.span)
+        if self.at_rest:
+            return columns
+        for restart in record.restarts:
+            since, after = np.maximum(time - restart, 0), time >= restart
+            # For one dead time the pv answers an input that is not known.
+            late = since - self.delay
+            for pole in self.structure.poles(self.shape):
+                if pole.real < 0:
+                    for age in (since, np.maximum(late, 0)):
+                        mode = decay(pole * age) * after
+                        columns += [mode.real.copy(), mode.imag.copy()] if pole.imag else [mode]
+                    continue
+                waiting = np.minimum(late, 0) * after
+                columns.append(np.expm1(pole.real * waiting) if pole else waiting)
+                if restart:
+                    columns.append(decay(pole * np.minimum(time - restart, 0)) * ~after)
+        if self.path:
+            columns.append(decay(-math.exp(-self.path[0]) * np.maximum(time, 0)))
+        return columns
+
+    def whitened(self, record: Record, signals: Array) -> Array:
+        if self.noise:
+            poles, zeros = ([1, -one * (1 + two), two] for one, two in (self.noise[:2], self.noise[2:]))
+            signals = lfilter(poles, zeros, signals)
+        if self.structure.kind == "unstable":
+            period = np.minimum(np.diff(record.time), GAP).mean()
+            signals = signals * math.exp(period * math.exp(-self.shape[0]))
+        return signals
+
+    def solve(self, record: Record) -> Solution:
+        table = self.whitened(
+            record, np.array([*self.columns(record, record.time), record.pv - record.pv[0]])
+        )
+        columns, errors = table[:-1], table[-1]
+        gram = columns @ columns.T
+        norms = np.sqrt(np.diag(gram)) + 1e-150
+        # The ridge lets columns coincide; the second pass takes its bias out.
+        gram = gram / norms / norms[:, None] + 1e-11 * np.eye(len(norms))
+        weights = np.zeros(len(norms))
+        for _ in range(2):
+            change = np.linalg.solve(gram, columns @ errors / norms) / norms
+            weights, errors = weights + change, errors - change @ columns
+        return Solution(weights, errors)
+
+    def scored(self, record: Record) -> Self:
+        inside = self.at(np.clip(self.vector, *self.bounds(record)))
+        return replace(inside, cost=float(np.mean(inside.solve(record).errors ** 2)))
+
+    def fitted(self, record: Record, steps: int = 25) -> Self:
+        """The nearest minimum of the cost."""
+        start, (low, high) = self.scored(record), self.bounds(record)
+        rows, scales = len(record.time), self._scales()
+        norm = math.sqrt(start.cost * rows) or 1.0
+        # The solver's first step is as long as its starting point, and it crawls from a start on a bound.
+        origin = np.clip(start.vector, low + 1e-3, high - 1e-3) - scales
+        result = least_squares(
+            lambda x: self.at(origin + x * scales).solve(record).errors / norm,
+            np.ones(len(scales)),
+            bounds=((low - origin) / scales, (high - origin) / scales),
+            ftol=0.02 / rows,
+            xtol=1e-6,
+            max_nfev=steps,
+        )
+        cost = 2 * float(result.cost) * norm**2 / rows
+        return replace(self.at(origin + result.x * scales), cost=cost) if cost < start.cost else start
+
+    def _scales(self) -> Array:
+        delay = max(1.0, 0.1 * min(self.structure.total_lag(self.shape), 10 * self.delay + 10))
+        shape = [0.3, 0.3 * max(self.shape[1], 0.2)] if self.structure.lags == 2 else [0.3] * len(self.shape)
+        path = [0.3, max(1.0, 0.1 * math.exp(self.path[0]))] if self.path else []
+        return np.array([*shape, delay, *path, *[0.1] * len(self.noise)])
+
+    def sensitivities(self, record: Record, weights: Array) -> list[Array]:
+        """How the errors fall with each of `vector` but the noise, and then with each weight."""
+
+        def errors(candidate: Candidate) -> Array:
+            left = record.pv - record.pv[0]
+            for weight, column in zip(weights, candidate.columns(record, record.time), strict=True):
+                left -= weight * column
+            return candidate.whitened(record, left)
+
+        base, high, slopes = errors(self), self.bounds(record)[1], []
+        for index in range(len(self.vector) - len(self.noise)):
+            moved = self.vector
+            # Towards the inside, and never across critical damping, where the columns change.
+            step = _STEP if moved[index] + _STEP < high[index] else -_STEP
+            if self.structure.lags == 2 and index == 1:
+                step = _STEP if moved[1] > 0.25 or moved[1] < 0.1 else -_STEP
+            moved[index] += step
+            slopes.append((base - errors(self.at(moved))) / step)
+        return slopes + [self.whitened(record, column) for column in self.columns(record, record.time)]

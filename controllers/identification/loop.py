@@ -1,0 +1,59 @@
+"""What the data itself says about feedback, before any model of the process."""
+
+from typing import Literal
+
+import numpy as np
+from scipy.signal import lfilter
+
+from controllers.identification.record import Record
+from controllers.identification.response import Array
+
+Loop = Literal["open", "closed", "unexcited"]
+"""`unexcited`: closed, and the pv explains every move of the input."""
+
+
+def kind_of_loop(record: Record) -> Loop:
+    """Asks whether the pv helps to predict the input, beyond the input's own past."""
+    moved, rows = record.input.at(record.time), len(record.time)
+    if len(record.input.time) < 10 or rows < 40:
+        return "open"
+    depth = min(8, rows // 20)
+    past = _past(moved, depth)
+    if record.disturbance:
+        load = record.disturbance.at(record.time)
+        past += [load, *_past(load, depth)]
+    measured = [record.pv - record.pv[0], *_past(record.pv, depth)]
+    alone, helped = (_left(moved, columns, depth) for columns in (past, past + measured))
+    if alone < 1e-9 * np.mean(np.diff(moved) ** 2) or rows * np.log(alone / helped) < 6 * len(measured):
+        return "open"
+    return "unexcited" if helped < 2e-3 * alone else "closed"
+
+
+def input_helps(record: Record) -> bool:
+    """Whether the input helps to predict the pv, beyond the pv's own past. Pure feedback does not."""
+    rows = len(record.time)
+    depth = min(8, rows // 20)
+    past, moved = _past(record.pv, depth), _past(record.input.at(record.time), depth)
+    alone, helped = (_left(record.pv, columns, depth) for columns in (past, past + moved))
+    return bool(rows * np.log(alone / helped) > 2.5 * len(moved))
+
+
+def starts_in_a_move(record: Record) -> bool:
+    """Whether the pv starts far from where it stays, as it does when the set point moved in the first row."""
+    distance = np.abs(record.pv - np.median(record.pv))
+    return bool(distance[0] > max(0.25 * distance.max(), 10 * np.median(np.abs(np.diff(record.pv)))))
+
+
+def _past(signal: Array, depth: int) -> list[Array]:
+    """The last few values, and ever longer averages of the ones before."""
+    signal = signal - signal[0]
+    recent = [np.r_[np.zeros(back), signal[:-back]] for back in range(1, depth + 1)]
+    return recent + [lfilter([1.0], [1, 2.5**-power - 1], recent[-1]) for power in range(1, depth)]
+
+
+def _left(target: Array, columns: list[Array], skip: int) -> float:
+    """The mean square that a regression leaves."""
+    table = np.array([np.ones(len(target)), *columns]).T[skip:]
+    table /= np.linalg.norm(table, axis=0) + 1e-150
+    target = (target - target[0])[skip:]
+    return float(np.mean((target - table @ np.linalg.lstsq(table, target)[0]) ** 2)) + 1e-150

@@ -1,0 +1,106 @@
+"""From a record to a fit: search, refine, judge."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import get_args
+
+from numpy.typing import ArrayLike
+
+from controllers.identification.candidate import Candidate
+from controllers.identification.estimate import Estimate
+from controllers.identification.fit import Fit, Rival
+from controllers.identification.record import Record, prepare
+from controllers.identification.search import Ranking, score, search
+from controllers.identification.structures import ModelKind, rounded
+from controllers.identification.verdict import SIGNIFICANT, check, doubts
+from controllers.spec import InvalidInput, nearest
+
+_SEARCH_ROWS = 4000
+
+
+def identify(
+    time: ArrayLike,
+    input: ArrayLike,
+    pv: ArrayLike,
+    *,
+    kind: ModelKind = "auto",
+    disturbance: ArrayLike | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Fit:
+    """Fit a model. Raises InvalidInput, with the reason, if the data cannot support one.
+
+    `time` is in seconds and rises. The input and the disturbance are held from each row to the next, and a
+    row's input may depend on that row's pv. NaN is a missing value. `progress` is told the share done.
+    """
+    if kind not in get_args(ModelKind):
+        raise InvalidInput("kind", f"unknown type '{kind}'; {nearest(str(kind), get_args(ModelKind))}")
+    done = 0.0
+
+    def advance(share: float) -> None:
+        nonlocal done
+        done = min(done + share, 1.0)
+        if progress:
+            progress(done)
+
+    record, ticks, warnings = prepare(time, input, pv, disturbance)
+    if len(record.time) <= 1.5 * _SEARCH_ROWS:
+        ranking = search(record, lambda share: advance(0.9 * share))
+        candidate, record = ranking.best(kind), ranking.record
+    else:
+        ranking, candidate, record = _search_long(record, kind, advance)
+    estimate = Estimate(candidate, record)
+    check(estimate, ranking)
+    structure = candidate.structure
+    own = {name: value for name, value in estimate.parameters.items() if not name.startswith("disturbance")}
+    fit = Fit(
+        model=structure.model(own),
+        rmse=rounded(estimate.rmse),
+        fitted=estimate.pv(ticks),
+        feedforward=estimate.feedforward() if estimate.disturbance_significance >= SIGNIFICANT else None,
+        structure=structure.name,
+        method="prediction error" if candidate.noise or structure.kind == "unstable" else "output error",
+        closed_loop=ranking.loop != "open",
+        explained=rounded(estimate.explained),
+        parameters={name: rounded(value) for name, value in estimate.parameters.items()},
+        intervals=estimate.intervals,
+        rivals=tuple(
+            Rival(one.structure.name, round(at - ranking.scores[0][0], 1)) for at, one in ranking.scores
+        ),
+        warnings=(*warnings, *doubts(estimate, ranking)),
+    )
+    advance(1.0)
+    return fit
+
+
+def _search_long(
+    record: Record, kind: ModelKind, advance: Callable[[float], None]
+) -> tuple[Ranking, Candidate, Record]:
+    """Searches excerpts from fine to coarse, since the time scale is not known, and refines on every row."""
+    coarsest = math.ceil(len(record.time) / _SEARCH_ROWS)
+    factors = sorted({1, coarsest} | ({math.isqrt(coarsest)} if coarsest > 16 else set()))
+    found = []
+    for factor in factors:
+        excerpt = record.excerpt(factor, _SEARCH_ROWS)
+        if len(excerpt.input.time) > 1 and excerpt.pv.min() < excerpt.pv.max():
+            ranking = search(excerpt, lambda share: advance(0.4 * share / len(factors)))
+            found.append((ranking, ranking.best(kind).stretched(factor)))
+    if not found:
+        raise InvalidInput("pv", "shows no significant response to the input")
+    # Averaging hides feedback and colours the errors, so the finest excerpt speaks for the noise.
+    finest, first = found[0]
+    trials = []
+    for ranking, candidate in found:
+        trials.append((ranking, replace(candidate, noise=first.noise, at_rest=False).scored(record)))
+        advance(0.1 / len(found))
+    rows = max(ranking.independent_rows for ranking, _ in found)
+    ranking, candidate = min(trials, key=lambda trial: score(trial[1], record, rows))
+    resting = replace(candidate, at_rest=True).scored(record)
+    if score(resting, record, rows) < score(candidate, record, rows):
+        candidate = resting
+    elif len(record.input.time) > 10:
+        record = record.without(candidate.delay + 1)
+    advance(0.05)
+    candidate = candidate.fitted(record, max(5, min(25, 3_000_000 // len(record.time))))
+    advance(0.3)
+    return ranking._replace(loop=finest.loop, record=finest.record), candidate, record

@@ -1,0 +1,147 @@
+"""A record, checked and made ready to fit. Inside this package the unit of time is its period."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import median_filter
+
+from controllers.identification.response import Array, Held
+from controllers.spec import InvalidInput
+
+MIN_ROWS = 20
+GAP = 5.0
+"""In periods."""
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True)
+class Record:
+    time: Array
+    pv: Array
+    input: Held
+    disturbance: Held | None
+    restarts: tuple[float, ...]
+    """The times before which the input is not known: the start, and the ends of the longest gaps."""
+    period: float
+    """In seconds."""
+
+    @property
+    def span(self) -> float:
+        return float(self.time[-1])
+
+    def without(self, delay: float) -> Self:
+        """Without the rows that answer an input which was not recorded, if few."""
+        keep = np.ones(len(self.time), bool)
+        for restart in self.restarts:
+            keep &= (self.time < restart) | (self.time > restart + delay)
+        if keep.sum() < max(MIN_ROWS, 0.75 * len(keep)):
+            return self
+        return replace(self, time=self.time[keep], pv=self.pv[keep])
+
+    def excerpt(self, factor: int, rows: int) -> "Record":
+        """Means of `factor` rows each: the `rows` of them in which the input varies most."""
+
+        def means(values: Array) -> Array:
+            return values[: len(values) // factor * factor].reshape(-1, factor).mean(axis=1)
+
+        moved = means(self.input.at(self.time))
+        starts = range(0, max(len(moved) - rows, 0) + 1, rows // 8)
+        first = max(starts, key=lambda start: moved[start : start + rows].var())
+        window = slice(first, first + rows)
+        edges = self.time[::factor][: len(moved)][window]
+
+        def held(signal: Held) -> Held:
+            return Held.of((edges - edges[0]) / factor, means(signal.at(self.time))[window])
+
+        inside = [float(at - edges[0]) / factor for at in self.restarts if edges[0] < at < edges[-1]]
+        return Record(
+            (means(self.time)[window] - edges[0]) / factor,
+            means(self.pv)[window],
+            held(self.input),
+            held(self.disturbance) if self.disturbance else None,
+            (0.0, *inside),
+            self.period * factor,
+        )
+
+
+def prepare(
+    time: ArrayLike, input: ArrayLike, pv: ArrayLike, disturbance: ArrayLike | None
+) -> tuple[Record, Array, list[str]]:
+    """The record, every given time in its unit, and warnings. A value that is not finite is missing."""
+    seconds = _column("time", time, None)
+    moved, measured = _column("input", input, len(seconds)), _column("pv", pv, len(seconds))
+    if not np.isfinite(seconds).all():
+        raise InvalidInput("time", f"row {np.argmin(np.isfinite(seconds)) + 1} is not a finite number")
+    if (back := np.diff(seconds) <= 0).any():
+        raise InvalidInput("time", f"must rise from row to row, and row {back.argmax() + 2} does not")
+    good = np.isfinite(measured) & np.isfinite(moved)
+    if good.sum() < MIN_ROWS:
+        raise InvalidInput(
+            "", f"the record is too short: {good.sum()} usable rows, and {MIN_ROWS} are needed"
+        )
+    warnings = [f"{(~good).sum()} rows without an input or a pv were left out"] if not good.all() else []
+    known = np.isfinite(moved)
+    period = float(np.median(np.diff(seconds[known])))
+    ticks = (seconds - seconds[known][0]) / period
+    signal = Held.of(ticks[known], moved[known])
+    if len(signal.time) == 1:
+        raise InvalidInput("input", "never changes; record a move of the input, and some rows before it")
+    if (ticks[good] > signal.time[1]).sum() < MIN_ROWS // 2:
+        raise InvalidInput("input", "first moves at the very end; the record is too short to show the answer")
+    if len(spikes := np.flatnonzero(good)[_spikes(measured[good])]):
+        good[spikes] = False
+        warnings.append(
+            f"spikes in the pv were left out: {len(spikes)}, the first at {seconds[spikes[0]]:g} s"
+        )
+    if np.ptp(measured[good]) == 0:
+        raise InvalidInput("pv", "never changes; check the column and the sensor, or make a larger move")
+    load = None
+    if disturbance is not None:
+        load = _disturbance(ticks, _column("disturbance", disturbance, len(ticks)), signal)
+        if load is None:
+            warnings.append("the disturbance never changes, so it gives no feedforward")
+    restarts = _restarts(ticks[known], moved[known])
+    return Record(ticks[good], measured[good], signal, load, restarts, period), ticks, warnings
+
+
+def _column(field: str, values: ArrayLike, rows: int | None) -> Array:
+    try:
+        column = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InvalidInput(field, "must be a list of numbers") from None
+    if column.ndim != 1:
+        raise InvalidInput(field, "must be a list of numbers")
+    if rows is not None and len(column) != rows:
+        raise InvalidInput(field, f"has {len(column)} rows, and time has {rows}")
+    if (huge := np.isfinite(column) & (np.abs(column) > _LARGEST)).any():
+        raise InvalidInput(field, f"row {huge.argmax() + 1} is beyond {_LARGEST:g}")
+    return column
+
+
+def _disturbance(time: Array, values: Array, moved: Held) -> Held | None:
+    known = np.isfinite(values)
+    if not known.any() or np.ptp(values[known]) == 0:
+        return None
+    load = Held.of(time[known], values[known])
+    if abs(np.corrcoef(load.at(time), moved.at(time))[0, 1]) > 0.9999:
+        raise InvalidInput(
+            "disturbance", "moves in step with the input, so their effects cannot be told apart"
+        )
+    return load
+
+
+def _spikes(pv: Array) -> Array:
+    """Rare rows that stand far from their neighbours, by the measure of both the noise and the moves."""
+    smooth = median_filter(pv, 5, mode="mirror")
+    limit = max(10 * float(np.median(np.abs(np.diff(pv)))), 0.3 * float(np.ptp(smooth)))
+    far = np.abs(pv - smooth) > limit
+    return np.asarray(far & (far.sum() <= max(1, 0.01 * len(pv))))
+
+
+def _restarts(time: Array, moved: Array) -> tuple[float, ...]:
+    spans = np.diff(time) * (np.diff(moved) != 0)
+    # Each costs columns as long as the record.
+    longest = np.argsort(-spans)[: min(6, len(time) // 50, 900_000 // len(time))]
+    return (0.0, *sorted(time[longest[spans[longest] > GAP] + 1].tolist()))

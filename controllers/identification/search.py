@@ -1,0 +1,119 @@
+"""Fit every structure, and rank them by the evidence."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.identification.candidate import DRIFTING, Candidate
+from controllers.identification.loop import Loop, kind_of_loop
+from controllers.identification.record import Record
+from controllers.identification.scan import starts, with_path
+from controllers.identification.structures import STRUCTURES, ModelKind, Structure
+from controllers.identification.uncertainty import Bands
+
+_PER_PARAMETER = 7.0
+"""What one more parameter must gain, in twice the log-likelihood: about the 1 % level."""
+_FEWEST_ROWS = 12.0
+
+
+class Ranking(NamedTuple):
+    record: Record
+    loop: Loop
+    scores: list[tuple[float, Candidate]]
+    """The best of each structure, the lowest score first."""
+    independent_rows: float
+
+    def best(self, kind: ModelKind) -> Candidate:
+        return next(one for _, one in self.scores if kind in ("auto", one.structure.kind))
+
+
+def search(record: Record, advance: Callable[[float], None]) -> Ranking:
+    """`advance` is told each share of the work as it is done."""
+    loop = kind_of_loop(record)
+    found = _fit_all(record, (), advance)
+    if loop != "open":
+        # Under feedback the input answers the noise, and only a model of that noise keeps the fit unbiased.
+        best = min(found, key=lambda one: one.cost)
+        coloured = replace(best, noise=DRIFTING).fitted(record)
+        if len(record.time) * math.log(_floored(best, record) / _floored(coloured, record)) > 25:
+            found = _fit_all(record, coloured.noise, lambda _: None, found)
+    best = min(found, key=lambda one: one.cost)
+    if len(record.input.time) > 10 and best.delay > 1 and not _rank(record, loop, found).best("auto").at_rest:
+        record = record.without(best.delay + 1)
+        found = [one.fitted(record) if one.cost < 5 * best.cost else one.scored(record) for one in found]
+    return _rank(record, loop, found)
+
+
+def score(candidate: Candidate, record: Record, independent_rows: float) -> float:
+    # A free start costs little: to assume rest wrongly does more harm than the reverse.
+    start = 0 if candidate.at_rest else 0.7 + 0.3 * candidate.structure.lags
+    size = candidate.structure.penalty + start + len(candidate.noise)
+    return independent_rows * math.log(_floored(candidate, record)) + _PER_PARAMETER * size
+
+
+def _floored(candidate: Candidate, record: Record) -> float:
+    """Below this the errors are the solver's own, and say nothing for a richer model."""
+    return candidate.cost + (1e-5 * float(np.ptp(record.pv))) ** 2
+
+
+def _rank(record: Record, loop: Loop, found: Sequence[Candidate]) -> Ranking:
+    closest = min(found, key=lambda one: score(one, record, len(record.time)))
+    weights, errors = closest.solve(record)
+    inflation = Bands(closest.sensitivities(record, weights), errors).spread().inflation
+    rows = max(len(record.time) / inflation, _FEWEST_ROWS)
+    scores: dict[Structure, tuple[float, Candidate]] = {}
+    for one in sorted(found, key=lambda one: score(one, record, rows)):
+        scores.setdefault(one.structure, (score(one, record, rows), one))
+    return Ranking(record, loop, list(scores.values()), rows)
+
+
+def _fit_all(
+    record: Record,
+    noise: tuple[float, ...],
+    advance: Callable[[float], None],
+    earlier: Sequence[Candidate] = (),
+) -> list[Candidate]:
+    found: list[Candidate] = []
+    like = Candidate(STRUCTURES[0], (0.0,), 0.0, noise=noise)
+    if record.disturbance:
+        like = with_path(starts(STRUCTURES[0], record, like, 1)[0], record)
+    for structure in STRUCTURES:
+        guesses = [] if structure.zero else starts(structure, record, like, 2)
+        guesses += _grown(structure, found)
+        guesses += [
+            replace(one, noise=noise) for one in earlier if one.structure == structure and not one.at_rest
+        ]
+        if record.disturbance:
+            guesses += [with_path(guess, record) for guess in guesses]
+        # A few steps sort the starts. Only a structure that is in the running earns more.
+        best = min((guess.fitted(record, 4) for guess in guesses), key=lambda one: one.cost)
+        if _floored(best, record) < 30 * _floored(like, record):
+            best = best.fitted(record)
+        found += [best, replace(best, at_rest=True).fitted(record, 25 if best.cost < 2 * like.cost else 4)]
+        like = min(found, key=lambda one: one.cost)
+        advance(1 / len(STRUCTURES))
+    return found
+
+
+def _grown(structure: Structure, found: Sequence[Candidate]) -> list[Candidate]:
+    """Starts from the simpler structures' fits: a lag or a zero takes over a part of the dead time."""
+    guesses = []
+    for one in found:
+        parent, total = one.structure, one.structure.total_lag(one.shape)
+        child = replace(one, structure=structure)
+        if one.at_rest or parent.zero:
+            continue
+        if structure.zero:
+            if (parent.kind, parent.lags) == (structure.kind, structure.lags):
+                guesses += [replace(child, delay=share * one.delay) for share in (0.1, 0.7)]
+        elif parent.kind == structure.kind and parent.lags == structure.lags - 1:
+            lag = max(one.delay / 2, 0.2)
+            guesses.append(replace(child, shape=(*one.shape, math.log(lag)), delay=one.delay / 2))
+        elif parent.kind == "fopdt" and structure.kind == "sopdt":
+            lag = max(one.delay / 2, 0.2)
+            shape = (math.log(total + lag), max(total * lag / (total + lag) ** 2, 1.2 * structure.ratio[0]))
+            guesses.append(replace(child, shape=shape, delay=one.delay / 2))
+    return guesses
