@@ -29,9 +29,12 @@ async def test_server_frozen(site):
     frozen = time.monotonic()
     site.plant.popen.send_signal(signal.SIGCONT)
     await site.recovers()
-    # One write may have waited in the server's buffer. imcd then starts from whatever the tag holds.
-    before, first, second = site.rows("A")[-len(site.rows("A", since=frozen)) - 1 :][:3]
-    assert first.value in (approx(before.value), approx(second.value))
+    # One write may have waited in the server's buffer. imcd then starts from where the valve is.
+    valve = site.rows("A", "VALVE")
+    assert any(
+        write.value == approx([row for row in valve if row.time < write.time][-1].value)
+        for write in site.rows("A", since=frozen)[:2]
+    )
 
 
 async def test_server_restarted_with_shifted_namespaces(idle_site):
