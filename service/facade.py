@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection
 
 from service.access import Access
+from service.assessment import Assessor
 from service.commands import Commands
 from service.config import Config
 from service.control.controller import Controller
@@ -45,9 +46,11 @@ class Service:
         self.access = Access(self.journal, admin_token)
         self.stopping = asyncio.Event()  # set first at shutdown, so that open streams can end
         self.history = Historian(config.service.history, self.runtime, self.journal, database, stored.mark)
+        self.assessor = Assessor(self.runtime.loops, self.history)
         self._invalid = stored.invalid
         self._chores = [
-            asyncio.create_task(chore) for chore in (self._keep_house(), self.history.archive.run())
+            asyncio.create_task(chore)
+            for chore in (self._keep_house(), self.history.archive.run(), self.assessor.run())
         ]
 
     @property

@@ -1,5 +1,6 @@
 """Prometheus metrics, made from the snapshots when they are scraped. A removed loop's series go with it."""
 
+import time
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from itertools import accumulate
@@ -8,6 +9,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from controllers.assessment.report import Assessment
 from service.control.loop import Loop
 from service.facade import Service
 from service.scan import BUCKETS
@@ -24,6 +26,41 @@ _LOOP_GAUGES: dict[str, tuple[str, Callable[[Loop], float | None]]] = {
     "readback": ("What the actuator got, if a tag says so.", lambda loop: loop.snapshot.readback),
     "disturbance": ("The block's estimate of the disturbance.", lambda loop: loop.snapshot.disturbance),
     "tuning_revision": ("Revision of the tuning in force.", lambda loop: loop.record.revision),
+}
+# Each is left out while the data cannot tell. Only a detected oscillation has a period and an amplitude.
+_ASSESSMENT_GAUGES: dict[str, tuple[str, Callable[[Assessment], float | None]]] = {
+    "auto_ratio": ("Share of the window in auto or cascade.", lambda a: a.auto_ratio),
+    "at_limit_ratio": ("Share of the time in auto with the output at a limit.", lambda a: a.at_limit_ratio),
+    "mean_absolute_error": ("IAE over the time in auto.", lambda a: a.mean_absolute_error),
+    "output_travel_per_second": (
+        "Mean movement of the output.",
+        lambda a: a.output_travel and a.output_travel / a.duration,
+    ),
+    "harris_index": ("1 is minimum variance.", lambda a: a.harris.index if a.harris else None),
+    "oscillation_detected": (
+        "1 while the loop oscillates.",
+        lambda a: a.oscillation.detected if a.oscillation else None,
+    ),
+    "oscillation_period_seconds": (
+        "Period of the oscillation.",
+        lambda a: a.oscillation.period if a.oscillation else None,
+    ),
+    "oscillation_amplitude": (
+        "Amplitude of the oscillation, in the pv's units.",
+        lambda a: a.oscillation.amplitude if a.oscillation else None,
+    ),
+    "stiction_detected": (
+        "1 while the valve appears to stick, and load steps do not explain it.",
+        lambda a: a.stiction.detected and not a.stiction.ambiguous if a.stiction else None,
+    ),
+    "model_drift_detected": (
+        "1 while the plant differs from the model.",
+        lambda a: a.model_drift.detected if a.model_drift else None,
+    ),
+    "model_drift_ratio": (
+        "The model's error, as a share of the response that it predicts.",
+        lambda a: a.model_drift.index if a.model_drift else None,
+    ),
 }
 _GROUP_COUNTERS = {
     "scans": ("imcd_scans", "Scans run."),
@@ -43,6 +80,7 @@ class ServiceCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._loops()
+        yield from self._assessments()
         yield from self._groups()
         up = GaugeMetricFamily("imcd_connection_up", "1 while connected.", labels=["connection"])
         connects = CounterMetricFamily("imcd_connects", "Sessions established.", labels=["connection"])
@@ -87,6 +125,22 @@ class ServiceCollector(Collector):
             for alarm in loop.snapshot.alarms:
                 family.add_metric([loop.name, str(alarm)], 1)
         yield family
+
+    def _assessments(self) -> Iterator[Metric]:
+        latest = self._service.assessor.latest
+        found = [(name, assessed) for name in list(self._service.runtime.loops) if (assessed := latest(name))]
+        for metric, (text, read) in _ASSESSMENT_GAUGES.items():
+            family = GaugeMetricFamily(f"imcd_loop_{metric}", text, labels=["loop"])
+            for name, assessed in found:
+                if (value := read(assessed.figures)) is not None:
+                    family.add_metric([name], value)
+            yield family
+        if found:
+            yield GaugeMetricFamily(
+                "imcd_assessment_age_seconds",
+                "Age of the oldest of the loops' assessments.",
+                max(time.time() - min(assessed.time for _, assessed in found), 0),
+            )
 
     def _groups(self) -> Iterator[Metric]:
         labels = ["connection", "period"]

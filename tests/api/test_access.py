@@ -19,6 +19,7 @@ LEAST_ROLE = {
     "POST /loops/{name}/tuning/rollback": "engineer",
     "POST /loops/{name}/tuning/preview": "engineer",
     "GET /loops/{name}/history": "viewer",
+    "GET /loops/{name}/assessment": "viewer",
     "GET /stream": "viewer",
     "GET /audit": "viewer",
     "GET /tokens": "admin",

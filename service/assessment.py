@@ -1,0 +1,163 @@
+"""Keeps an assessment of every loop fresh, from the history in memory, within a fixed share of a core."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.analysis.plant import internal_model
+from controllers.assessment.report import Assessment, Finding, Known, assess
+from controllers.assessment.trace import Trace
+from controllers.tuning import PimcSettings
+from service.control.loop import Loop
+from service.errors import Busy
+from service.history.historian import Historian
+from service.history.samples import MODES, Samples, since_clock_went_back, unpacked
+from service.modes import ActualMode
+from service.workers import QUICK
+
+log = logging.getLogger(__name__)
+
+WINDOW_SAMPLES = 20_000
+ROUND = 10.0  # the least time between two assessments of a loop in the background
+CPU_SHARE = 0.01
+# Stiction is the costly test. A calm loop gets it in one round of so many, unless the service is small.
+STICTION_ROUNDS, SMALL_SERVICE = 20, 20
+# A batch neither delays a preview in the worker, nor a scan while it is copied.
+BATCH_LOOPS, BATCH_SAMPLES = 20, 15_000
+_AUTO = np.array([mode in (ActualMode.AUTO, ActualMode.CASCADE) for mode in MODES])
+_MANUAL = MODES.index(ActualMode.MANUAL)
+
+
+class Assessed(NamedTuple):
+    figures: Assessment
+    time: float  # seconds since the epoch
+    known: Known
+    findings: tuple[Finding, ...]
+    drift_time: float | None  # when the drift was last measurable
+
+
+class _Job(NamedTuple):
+    samples: bytes
+    known: Known
+    thorough: bool
+
+
+class _Entry(NamedTuple):
+    loop: Loop
+    since: float  # earlier samples are those of a loop that this one replaced
+    assessed: Assessed | None
+
+
+class Assessor:
+    def __init__(self, loops: Mapping[str, Loop], history: Historian) -> None:
+        self._loops = loops
+        self._history = history
+        self._latest: dict[str, _Entry] = {}
+
+    def latest(self, name: str) -> Assessed | None:
+        """From any thread. None before its first turn, and for a loop that has been removed or replaced."""
+        entry = self._latest.get(name)
+        return entry.assessed if entry and entry.loop is self._loops.get(name) else None
+
+    def findings(self, name: str) -> tuple[Finding, ...]:
+        """What troubles the loop, as last assessed."""
+        assessed = self.latest(name)
+        return assessed.findings if assessed else ()
+
+    async def refresh(self, loop: Loop) -> Assessed:
+        """Raises Busy."""
+        (figures,), _ = await QUICK.run(_assess_all, [job := self._job(loop, thorough=True)])
+        return self._keep(loop, job, figures)
+
+    async def run(self) -> None:
+        turn, started = 0, time.monotonic()
+        while True:
+            await asyncio.sleep(max(started + ROUND - time.monotonic(), 0))
+            turn, started = turn + 1, time.monotonic()
+            await self.round(turn)
+
+    async def round(self, turn: int) -> None:
+        for name in self._latest.keys() - self._loops.keys():
+            del self._latest[name]
+        names = list(self._loops)
+        while names:
+            batch: dict[Loop, _Job] = {}
+            began, samples = time.thread_time(), 0
+            while names and len(batch) < BATCH_LOOPS and samples < BATCH_SAMPLES:
+                if loop := self._loops.get(names.pop()):
+                    due = len(self._loops) <= SMALL_SERVICE or (turn + len(names)) % STICTION_ROUNDS == 0
+                    batch[loop] = job = self._job(loop, due or "stiction" in self.findings(loop.name))
+                    samples += len(unpacked(job.samples))
+            cost = time.thread_time() - began
+            try:
+                results, spent = await QUICK.run(_assess_all, list(batch.values()))
+            except Exception as error:  # advice must never stop the control
+                if not isinstance(error, Busy):
+                    log.exception("%s could not be assessed", ", ".join(loop.name for loop in batch))
+                await asyncio.sleep(1)
+                continue
+            for (loop, job), figures in zip(batch.items(), results, strict=True):
+                self._keep(loop, job, figures)
+            if names or len(self._loops) > SMALL_SERVICE:
+                await asyncio.sleep((cost + spent) / CPU_SHARE)
+
+    def _job(self, loop: Loop, thorough: bool) -> _Job:
+        entry = self._latest.get(loop.name)
+        if entry is None or entry.loop is not loop:
+            entry = self._latest[loop.name] = _Entry(loop, time.time() if entry else 0.0, None)
+        samples = self._history.recent(loop.name, WINDOW_SAMPLES)
+        if len(samples) and samples["time"][0] < entry.since:
+            samples = samples[np.searchsorted(samples["time"], entry.since) :]
+        return _Job(samples.tobytes(), _known(loop), thorough)
+
+    def _keep(self, loop: Loop, job: _Job, figures: Assessment) -> Assessed:
+        now, before = time.time(), self.latest(loop.name)
+        drift_time = now if figures.model_drift else None
+        if before:
+            old = before.figures
+            # A plant that has drifted stays so when the move that showed it leaves the window.
+            if old.model_drift and not figures.model_drift and before.known.model == job.known.model:
+                figures, drift_time = _carried(figures, old, "model_drift"), before.drift_time
+            if old.stiction and not (figures.stiction or job.thorough) and figures.analysed_time:
+                figures = _carried(figures, old, "stiction")
+        assessed = Assessed(figures, now, job.known, figures.findings, drift_time)
+        if (entry := self._latest.get(loop.name)) and entry.loop is loop:
+            self._latest[loop.name] = entry._replace(assessed=assessed)
+        return assessed
+
+
+def _carried(figures: Assessment, old: Assessment, name: str) -> Assessment:
+    unknown = {key: reason for key, reason in figures.unknown.items() if key != name}
+    return replace(figures, unknown=unknown, **{name: getattr(old, name)})
+
+
+def _known(loop: Loop) -> Known:
+    tuning, limits = loop.record.tuning, loop.record.definition.output
+    model, settings = tuning.model, tuning.controller
+    delay = model.delay if model else None
+    if model is None and isinstance(settings, PimcSettings):
+        # With K_f, the internal model is that of the compensated process, not of the plant.
+        model, delay = None if settings.feedback_gain else internal_model(settings), settings.model_delay
+    if tuning.schedule:
+        model = None
+    return Known(loop.period, limits.low, limits.high, model, delay, "model")
+
+
+def _assess_all(jobs: Sequence[_Job]) -> tuple[list[Assessment], float]:
+    """In the worker. Also gives the CPU time that it took."""
+    began = time.thread_time()
+    results = [
+        assess(_trace(unpacked(job.samples)), job.known, newest=True, thorough=job.thorough) for job in jobs
+    ]
+    return results, time.thread_time() - began
+
+
+def _trace(samples: Samples) -> Trace:
+    samples = since_clock_went_back(samples)
+    time, pv, output, setpoint = (samples[name].copy() for name in ("time", "pv", "output", "setpoint"))
+    return Trace(time, pv, output, setpoint, _AUTO[samples["mode"]], samples["mode"] == _MANUAL)
