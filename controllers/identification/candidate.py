@@ -20,7 +20,8 @@ from controllers.identification.response import Array, Pole, decay, respond
 from controllers.identification.structures import SHORTEST_LAG, Structure
 
 LONGEST_DELAY = 0.8
-"""As a share of the record."""
+LONGEST_PATH = 0.25
+"""The dead times of the input and the disturbance, as shares of the record."""
 DRIFTING = (0.98, 0.0, 0.5, 0.0)
 """A first guess at `noise`."""
 _STEP = 1e-5
@@ -59,7 +60,8 @@ class Candidate:
 
     def bounds(self, record: Record) -> Array:
         delay = (0.0, LONGEST_DELAY * record.span)
-        path = [(math.log(SHORTEST_LAG), math.log(100 * record.span)), delay][: len(self.path)]
+        path = [(math.log(SHORTEST_LAG), math.log(record.span)), (0.0, LONGEST_PATH * record.span)]
+        path = path[: len(self.path)]
         noise = [(-0.9999, 0.9999)] * len(self.noise)
         return np.array([*self.structure.bounds(record.span), delay, *path, *noise]).T
 
@@ -94,16 +96,18 @@ class Candidate:
             return columns
         for restart in record.restarts:
             since, after = np.maximum(time - restart, 0), time >= restart
-            # For one dead time the pv answers an input that is not known.
+            # For one dead time the pv answers an input that is not known. Beside a few steps, columns for
+            # that could stand in for the response itself.
             late = since - self.delay
             for pole in self.structure.poles(self.shape):
                 if pole.real < 0:
-                    for age in (since, np.maximum(late, 0)):
+                    for age in (since, np.maximum(late, 0))[: 1 + record.busy]:
                         mode = decay(pole * age) * after
                         columns += [mode.real.copy(), mode.imag.copy()] if pole.imag else [mode]
                     continue
-                waiting = np.minimum(late, 0) * after
-                columns.append(np.expm1(pole.real * waiting) if pole else waiting)
+                if record.busy:
+                    waiting = np.minimum(late, 0) * after
+                    columns.append(np.expm1(pole.real * waiting) if pole else waiting)
                 if restart:
                     columns.append(decay(pole * np.minimum(time - restart, 0)) * ~after)
         if self.path:

@@ -11,6 +11,8 @@ from controllers.identification.response import Array
 from controllers.identification.structures import rounded
 from controllers.identification.uncertainty import Bands
 
+SIGNIFICANT = 4.5
+"""In standard errors. It is high because the search has tried many delays and lags."""
 _MOST_LEAD = 10.0
 """Over the lag: the feedforward's gain on noise."""
 
@@ -28,7 +30,7 @@ class Estimate:
         widths = np.quantile(np.abs(bands.spread(size).draws), 0.95, axis=0) / 1.96
         scores = np.abs(self.weights) / (widths + 1e-300)
         self.significance = float(scores[0])
-        self.disturbance_significance = float(scores[1 + candidate.structure.zero]) if candidate.path else 0.0
+        felt = bool(candidate.path) and scores[1 + candidate.structure.zero] >= SIGNIFICANT
 
         centre = np.r_[candidate.vector[:size], self.weights]
         draws = bands.spread().draws
@@ -42,6 +44,8 @@ class Estimate:
             name: (rounded(min(low, value)), rounded(max(high, value)))
             for (name, value), (low, high) in zip(self.parameters.items(), ends.T, strict=True)
         }
+        low, high = self.intervals.get("disturbance_gain", (0, 0))
+        self.feedforward = self._feedforward() if felt and low * high > 0 else None
         if candidate.structure.kind == "fopdt" and candidate.structure.total_lag(candidate.shape) < 0.3:
             # The samples miss the rise, so slopes say nothing. They still bracket it.
             delay, period = self.parameters["delay"], record.period
@@ -65,7 +69,7 @@ class Estimate:
             figures["disturbance_delay"] = round(values[size + 2], 4) * period
         return figures
 
-    def feedforward(self) -> FeedforwardSettings:
+    def _feedforward(self) -> FeedforwardSettings:
         """Minus the disturbance's path over the input's, brought to one lead, one lag and a delay."""
         figures, zero = self.parameters, self.parameters.get("lead", 0.0)
         lead = self.candidate.structure.total_lag(self.candidate.shape) * self.record.period

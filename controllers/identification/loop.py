@@ -15,7 +15,7 @@ Loop = Literal["open", "closed", "unexcited"]
 def kind_of_loop(record: Record) -> Loop:
     """Asks whether the pv helps to predict the input, beyond the input's own past."""
     moved, rows = record.input.at(record.time), len(record.time)
-    if len(record.input.time) < 10 or rows < 40:
+    if not record.busy or rows < 40:
         return "open"
     depth = min(8, rows // 20)
     past = _past(moved, depth)

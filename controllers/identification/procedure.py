@@ -13,7 +13,7 @@ from controllers.identification.fit import Fit, Rival
 from controllers.identification.record import Record, prepare
 from controllers.identification.search import Ranking, score, search
 from controllers.identification.structures import ModelKind, rounded
-from controllers.identification.verdict import SIGNIFICANT, check, doubts
+from controllers.identification.verdict import check, doubts
 from controllers.spec import InvalidInput, nearest
 
 _SEARCH_ROWS = 4000
@@ -57,7 +57,7 @@ def identify(
         model=structure.model(own),
         rmse=rounded(estimate.rmse),
         fitted=estimate.pv(ticks),
-        feedforward=estimate.feedforward() if estimate.disturbance_significance >= SIGNIFICANT else None,
+        feedforward=estimate.feedforward,
         structure=structure.name,
         method="prediction error" if candidate.noise or structure.kind == "unstable" else "output error",
         closed_loop=ranking.loop != "open",
@@ -98,7 +98,7 @@ def _search_long(
     resting = replace(candidate, at_rest=True).scored(record)
     if score(resting, record, rows) < score(candidate, record, rows):
         candidate = resting
-    elif len(record.input.time) > 10:
+    else:
         record = record.without(candidate.delay + 1)
     advance(0.05)
     candidate = candidate.fitted(record, max(5, min(25, 3_000_000 // len(record.time))))

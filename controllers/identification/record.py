@@ -31,6 +31,11 @@ class Record:
     def span(self) -> float:
         return float(self.time[-1])
 
+    @property
+    def busy(self) -> bool:
+        """Whether the input moves all the time, and not in a few steps."""
+        return len(self.input.time) > 10
+
     def without(self, delay: float) -> Self:
         """Without the rows that answer an input which was not recorded, if few."""
         keep = np.ones(len(self.time), bool)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from controllers.identification.candidate import LONGEST_DELAY, Candidate
+from controllers.identification.candidate import LONGEST_DELAY, LONGEST_PATH, Candidate
 from controllers.identification.record import Record
 from controllers.identification.response import Array, Held, Pole, respond
 from controllers.identification.structures import Structure
@@ -41,7 +41,10 @@ def _delays(
     """The two lowest minima, as cost and delay, of a regression on the delayed response and `others`."""
     step = max(1.0, record.span / (2 * len(record.time)))
     bins = np.rint(record.time / step).astype(int)
-    size, shifts = bins[-1] + 1, int(LONGEST_DELAY * bins[-1]) + 1
+    size, shifts = (
+        bins[-1] + 1,
+        int((LONGEST_DELAY if signal is record.input else LONGEST_PATH) * bins[-1]) + 1,
+    )
     response = guess.whitened(record, respond(poles, signal, np.arange(1 - shifts, size) * step)[0])
     table = guess.whitened(record, np.array([*others, record.pv - record.pv[0]]))
     columns = table[:-1] / (np.linalg.norm(table[:-1], axis=1, keepdims=True) + 1e-150)

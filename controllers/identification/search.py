@@ -41,7 +41,7 @@ def search(record: Record, advance: Callable[[float], None]) -> Ranking:
         if len(record.time) * math.log(_floored(best, record) / _floored(coloured, record)) > 25:
             found = _fit_all(record, coloured.noise, lambda _: None, found)
     best = min(found, key=lambda one: one.cost)
-    if len(record.input.time) > 10 and best.delay > 1 and not _rank(record, loop, found).best("auto").at_rest:
+    if best.delay > 1 and not _rank(record, loop, found).best("auto").at_rest:
         record = record.without(best.delay + 1)
         found = [one.fitted(record) if one.cost < 5 * best.cost else one.scored(record) for one in found]
     return _rank(record, loop, found)

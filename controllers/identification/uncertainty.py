@@ -14,6 +14,7 @@ from scipy import fft
 from controllers.identification.response import Array
 
 _DRAWS = 2000
+_MOST_EXCESS = 2.0
 
 
 class Spread(NamedTuple):
@@ -61,7 +62,11 @@ class Bands:
         middle = (
             np.tensordot(spectra[used], products, 1) + ridge * spectra[used].min(axis=1)[:, None, None]
         )[:, :-1, :-1]
-        middle *= pivots[used, -1, None, None] ** 2 / freedom
+        # A model's smooth misfit looks like noise that grows without end towards low frequencies. The errors
+        # that were really left put a cap on that.
+        expected = spectra[used] @ self.counts - np.einsum("ij,gji->g", inverse, middle)
+        levels = np.minimum(pivots[used, -1] ** 2 / freedom, _MOST_EXCESS / np.maximum(expected, 1.0))
+        middle *= levels[:, None, None]
         strengths, directions = np.linalg.eigh(middle)
         normal = random.standard_normal((_DRAWS, size)) * np.sqrt(np.maximum(strengths, 0))[chosen]
         draws = np.einsum("dij,dj->di", directions[chosen], normal) @ inverse
@@ -70,7 +75,7 @@ class Bands:
         return Spread(draws * self.norms[-1] / self.norms[known:-1], max(float(inflation), 1.0))
 
     def _spectra(self) -> tuple[Array, Array]:
-        corners = np.geomspace(2 / self.rows, 2, 16)[:, None]
+        corners = np.geomspace(4 / self.rows, 2, 16)[:, None]
         passes = 1 / (1 + (self.frequencies / corners) ** 2)
         shapes = np.concatenate([passes, passes**2])
         coloured = (1 + np.geomspace(0.5, 1e9, 28)[:, None, None] * shapes).reshape(-1, len(self.counts))

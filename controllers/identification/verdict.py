@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controllers.identification.estimate import Estimate
+from controllers.identification.estimate import SIGNIFICANT, Estimate
 from controllers.identification.loop import input_helps, starts_in_a_move
 from controllers.identification.search import Ranking
 from controllers.spec import InvalidInput
 
-SIGNIFICANT = 4.5
-"""In standard errors. It is high because the search has tried many delays and lags."""
+
 _CLOSE, _CLEAR = 7.0, 20.0
 
 
@@ -61,7 +60,7 @@ def doubts(estimate: Estimate, ranking: Ranking) -> Iterator[str]:
         )
     elif estimate.explained < 0.98 and estimate.rmse > 3 * np.diff(record.pv).std():
         yield "the pv strays from the model by far more than its noise: look for a disturbance or a nonlinearity"
-    for name in ("gain", "lag", "natural_time"):
+    for name in ("gain", "lag", "natural_time", *["disturbance_gain"] * bool(estimate.feedforward)):
         low, high = estimate.intervals.get(name, (0, 0))
         minor = name == "lag" and (
             structure.kind == "integrator" or 0 < figures.get(name, 0) < figures["delay"]
@@ -80,8 +79,8 @@ def doubts(estimate: Estimate, ranking: Ranking) -> Iterator[str]:
     if len(record.restarts) > 1:
         yield "the input changed during gaps in the record; what it did there is not known"
     if candidate.path:
-        if estimate.disturbance_significance < SIGNIFICANT:
-            yield "the disturbance has no significant effect on the pv, so it gives no feedforward"
+        if not estimate.feedforward:
+            yield "the record does not fix the disturbance's effect on the pv, so it gives no feedforward"
         elif estimate.intervals["disturbance_delay"][1] < estimate.intervals["delay"][0]:
             yield "the disturbance reaches the pv sooner than the input can, so feedforward cancels only a part"
     # First and second order are one family: to confuse them does little harm.
