@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from controllers.spec import InvalidInput
-from imcd import browse, cert, process, tokens
+from imcd import browse, cert, identify, process, tokens
 from imcd.failure import Failure
 from imcd.files import load, load_service_config
 from imcd.options import ConfigFile
@@ -95,6 +95,7 @@ def simulate(
     simulate_file(scenario, csv, plot, as_json)
 
 
+app.command()(identify.identify)
 app.command()(browse.browse)
 app.add_typer(tokens.app, name="token")
 app.add_typer(cert.app, name="cert")

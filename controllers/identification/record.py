@@ -1,6 +1,7 @@
 """A record, checked and made ready to fit. Inside this package the unit of time is its period."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -36,12 +37,21 @@ class Record:
         """Whether the input moves all the time, and not in a few steps."""
         return len(self.input.time) > 10
 
+    @cached_property
+    def quiet_start(self) -> bool:
+        """Whether the pv shows no trend before the input first moves."""
+        rows = int(np.searchsorted(self.time, self.input.time[1], "right"))
+        if self.busy and rows < 8:
+            return False
+        time, pv = self.time[: max(rows, 8)], self.pv[: max(rows, 8)]
+        return bool(np.ptp(pv) == 0 or (len(pv) - 2) * (r2 := np.corrcoef(time, pv)[0, 1] ** 2) < 16 * (1 - r2))
+
     def without(self, delay: float) -> Self:
         """Without the rows that answer an input which was not recorded, if few."""
         keep = np.ones(len(self.time), bool)
-        for restart in self.restarts:
+        for restart in self.restarts[self.quiet_start :]:
             keep &= (self.time < restart) | (self.time > restart + delay)
-        if keep.sum() < max(MIN_ROWS, 0.75 * len(keep)):
+        if keep.all() or keep.sum() < max(MIN_ROWS, 0.75 * len(keep)):
             return self
         return replace(self, time=self.time[keep], pv=self.pv[keep])
 

@@ -42,15 +42,20 @@ def search(record: Record, advance: Callable[[float], None]) -> Ranking:
             found = _fit_all(record, coloured.noise, lambda _: None, found)
     best = min(found, key=lambda one: one.cost)
     if best.delay > 1 and not _rank(record, loop, found).best("auto").at_rest:
-        record = record.without(best.delay + 1)
-        found = [one.fitted(record) if one.cost < 5 * best.cost else one.scored(record) for one in found]
+        whole, record = record, record.without(best.delay + 1)
+        if record is not whole:
+            found = [one.fitted(record) if one.cost < 5 * best.cost else one.scored(record) for one in found]
     return _rank(record, loop, found)
 
 
 def score(candidate: Candidate, record: Record, independent_rows: float) -> float:
-    # A free start costs little: to assume rest wrongly does more harm than the reverse.
-    start = 0 if candidate.at_rest else 0.7 + 0.3 * candidate.structure.lags
-    size = candidate.structure.penalty + start + len(candidate.noise)
+    structure = candidate.structure
+    size = structure.penalty + len(candidate.noise)
+    if not candidate.at_rest:
+        # A free start can soak up a model's misfit, so where the start looks quiet it needs strong evidence.
+        size += (0.7 + 0.3 * structure.lags) * (3 if record.quiet_start and len(record.restarts) == 1 else 1)
+    if structure.kind != "integrator" and candidate.shape[0] > math.log(2 * record.span):
+        size += 1.5  # So long a lag is an integrator in disguise.
     return independent_rows * math.log(_floored(candidate, record)) + _PER_PARAMETER * size
 
 
