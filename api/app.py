@@ -5,7 +5,20 @@ from importlib.metadata import version
 from fastapi import APIRouter, FastAPI
 from fastapi.responses import RedirectResponse
 
-from api import assessment, audit, health, history, loops, preview, problems, stream, tokens, tuning
+from api import (
+    assessment,
+    audit,
+    health,
+    history,
+    loops,
+    modelling,
+    preview,
+    problems,
+    steptests,
+    stream,
+    tokens,
+    tuning,
+)
 from api.frames import Frames
 from api.gate import Gate
 from service.facade import Service
@@ -35,7 +48,7 @@ def create_app(service: Service) -> FastAPI:
     refusals = problems.documented(400, 401, 403, 413, 422, 503)
     refusals["default"] = {"model": problems.ProblemDocument, "description": "A problem document"}
     v1 = APIRouter(prefix="/api/v1", responses=refusals)
-    for module in (loops, tuning, preview, history, assessment, stream, audit, tokens):
+    for module in (loops, tuning, preview, steptests, modelling, history, assessment, stream, audit, tokens):
         v1.include_router(module.router)
     app.include_router(v1)
     app.include_router(health.router)

@@ -8,6 +8,7 @@ from api.problems import problem
 from service.access import Access
 
 MAX_BODY = 256 * 1024
+LARGER_BODIES = {"/api/v1/identify": 64 * 1024 * 1024}
 
 
 class Gate:
@@ -31,7 +32,7 @@ class Gate:
         # `curl -d` calls its JSON a form. With bearer tokens there is no forged form to guard against.
         if "json" not in headers.get("content-type", ""):
             MutableHeaders(scope=scope)["content-type"] = "application/json"
-        await self._app(scope, _bounded(receive, MAX_BODY), send)
+        await self._app(scope, _bounded(receive, LARGER_BODIES.get(scope["path"], MAX_BODY)), send)
 
 
 def _bounded(receive: Receive, limit: int) -> Receive:

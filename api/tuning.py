@@ -9,7 +9,7 @@ from pydantic import Field
 
 from api.dependencies import FORCE, Engineer, Expected, Force, Limit, LoopName, TheService, Viewer
 from api.problems import documented
-from controllers.spec import Flag, Integer, Spec
+from controllers.spec import Flag, Integer, InvalidInput, Problem, Spec
 from service.loop_tuning import LoopTuning
 from service.records import LoopRecord
 from service.text import Text
@@ -73,17 +73,24 @@ def merge_patch(target: Any, patch: Any, depth: int = 8) -> Any:
 def patched(tuning: LoopTuning, patch: TuningPatch, whole: Collection[str] = ()) -> LoopTuning:
     changes = {key: getattr(patch, key) for key in patch.model_fields_set & LoopTuning.model_fields.keys()}
     kept = {key: table for key, table in tuning.plain().items() if key not in whole}
-    return LoopTuning.parse(merge_patch(kept, changes))
+    try:
+        return LoopTuning.parse(merge_patch(kept, changes))
+    except InvalidInput as error:
+        for key, old in kept.items():
+            if old.get("type") != (changes.get(key) or {}).get("type", old.get("type")):
+                hint = Problem(f"{key}.type", "to change it, send the old type's keys as null, or use PUT")
+                raise InvalidInput.of([*error.problems, hint]) from None
+        raise
 
 
-def _answer(record: LoopRecord, response: Response) -> dict[str, Any]:
+def tuning_answer(record: LoopRecord, response: Response) -> dict[str, Any]:
     response.headers["ETag"] = f'"{record.revision}"'
     return {"revision": record.revision, "model": None} | record.tuning.plain()
 
 
 @router.get("", response_model=None, responses={200: {"model": TuningView}})
 async def get_tuning(name: LoopName, service: TheService, response: Response, _: Viewer) -> Any:
-    return _answer(service.commands.loop(name).record, response)
+    return tuning_answer(service.commands.loop(name).record, response)
 
 
 @router.put("", response_model=None, responses={200: {"model": TuningView}, **documented(412)})
@@ -98,7 +105,7 @@ async def put_tuning(
 ) -> Any:
     """Replace the model and the controller, without a bump."""
     tuning, origin = change.only(LoopTuning), origin.because(change.reason)
-    return _answer(
+    return tuning_answer(
         await service.commands.retune(name, lambda _: tuning, origin, expected, force or change.force),
         response,
     )
@@ -116,7 +123,7 @@ async def patch_tuning(
 ) -> Any:
     """Change some keys, as a JSON merge patch: null removes a key."""
     origin = origin.because(patch.reason)
-    return _answer(
+    return tuning_answer(
         await service.commands.retune(
             name, lambda old: patched(old, patch), origin, expected, force or patch.force
         ),
@@ -148,7 +155,7 @@ async def roll_back(
     """Put an earlier tuning back in force, as a new revision."""
     rollback = rollback or Rollback()
     origin = origin.because(rollback.reason)
-    return _answer(
+    return tuning_answer(
         await service.commands.roll_back(name, rollback.revision, origin, expected, force or rollback.force),
         response,
     )

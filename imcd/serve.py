@@ -16,7 +16,7 @@ from imcd.preflight import check_credentials, check_tls, plain_http
 from imcd.process import Stop, first_of
 from service.config import Config, split_listen
 from service.facade import Service, run_service
-from service.workers import QUICK
+from service.workers import QUICK, end_workers
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +74,7 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
             service.stopping.set()
             server.should_exit = True
             await task
+            end_workers()
 
 
 async def serve(config: Config, stop: Stop) -> None:

@@ -26,6 +26,7 @@ class Commands:
         self._config = config
         self._runtime = runtime
         self._journal = journal
+        self.watchers: list[Callable[[Event], None]] = []  # told of each change as it takes effect
         # Engineers' changes take turns through their design, without keeping an operator's change waiting.
         self._designing = asyncio.Lock()
 
@@ -48,6 +49,7 @@ class Commands:
             event = Event(origin, "setpoint", name, {"old": old.setpoint, "new": value})
             await self._operate(name, replace(old, setpoint=value), event)
             loop.set_setpoint(value)
+            self._announce(event)
 
     async def set_mode(self, name: str, mode: Mode, origin: Origin) -> None:
         async with self._journal.lock:
@@ -55,12 +57,12 @@ class Commands:
             check_mode(mode, loop.record.tuning, "value")
             self._check_cascade(name, mode, "value")
             new = replace(_out_of_cascade(loop), mode=mode, note=None, held_since=None)
-            await self._operate(
-                name, new, Event(origin, "mode", name, {"old": loop.mode.value, "new": mode.value})
-            )
+            event = Event(origin, "mode", name, {"old": loop.mode.value, "new": mode.value})
+            await self._operate(name, new, event)
             loop.set_mode(mode, time.monotonic())
             if new.setpoint is not None:
                 loop.set_setpoint(new.setpoint)
+            self._announce(event)
 
     async def set_output(self, name: str, value: float, origin: Origin) -> None:
         async with self._journal.lock:
@@ -77,6 +79,7 @@ class Commands:
             event = Event(origin, "output", name, {"old": loop.snapshot.output, "new": value})
             await self._operate(name, replace(loop.record.operation, note=None), event)
             loop.set_output(value)
+            self._announce(event)
 
     async def retune(
         self,
@@ -133,6 +136,7 @@ class Commands:
                     loop.set_mode(operation.mode, time.monotonic(), operation.note)
                 if operation.setpoint is not None:
                     loop.set_setpoint(operation.setpoint)
+                self._announce(event)
                 return old is None
 
     async def remove_loop(self, name: str, origin: Origin) -> None:
@@ -143,6 +147,11 @@ class Commands:
             event = Event(origin, "remove", name, {"old": self.loop(name).record.plain()})
             await self._journal.write(lambda connection: loops.remove(connection, name), event)
             await self._runtime.remove(name)
+            self._announce(event)
+
+    def _announce(self, event: Event) -> None:
+        for watcher in self.watchers:
+            watcher(event)
 
     def _at_revision(self, name: str, expected: Collection[int] | None) -> Loop:
         loop = self.loop(name)
@@ -162,6 +171,7 @@ class Commands:
             )
             await self._journal.write(lambda connection: loops.save(connection, record, event.origin), event)
             loop.reconfigure(record, controller)
+            self._announce(event)
             return record
 
     async def _operate(self, name: str, operation: Operation, event: Event) -> None:

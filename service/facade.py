@@ -19,7 +19,8 @@ from service.journal import Journal
 from service.records import SERVICE_AUTHOR, Event, LoopRecord, Origin
 from service.runtime import Runtime
 from service.seeding import Resumed, seed
-from service.store import audit, history, loops, screening
+from service.steptest.desk import StepTests
+from service.store import audit, history, loops, screening, steptests
 from service.store.database import Database
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ class _Stored(NamedTuple):
     resumed: list[Resumed]
     invalid: dict[str, str]
     mark: history.Mark
+    step_tests: dict[str, steptests.Report]
 
 
 class Service:
@@ -47,10 +49,16 @@ class Service:
         self.stopping = asyncio.Event()  # set first at shutdown, so that open streams can end
         self.history = Historian(config.service.history, self.runtime, self.journal, database, stored.mark)
         self.assessor = Assessor(self.runtime.loops, self.history)
+        self.step_tests = StepTests(self.runtime, self.journal, self.commands, config.service.max_outage)
         self._invalid = stored.invalid
         self._chores = [
             asyncio.create_task(chore)
-            for chore in (self._keep_house(), self.history.archive.run(), self.assessor.run())
+            for chore in (
+                self._keep_house(),
+                self.history.archive.run(),
+                self.step_tests.run(),
+                self.assessor.run(),
+            )
         ]
 
     @property
@@ -81,6 +89,7 @@ class Service:
 
     async def close(self) -> None:
         self.stopping.set()
+        await self.step_tests.close()
         await self.runtime.close()
         for chore in self._chores:
             chore.cancel()
@@ -110,6 +119,7 @@ async def run_service(config: Config, admin_token: str | None = None) -> AsyncIt
         try:
             for loop in stored.resumed:
                 service.runtime.add(*loop)
+            service.step_tests.recover(stored.step_tests)
             service.history.recorder.reserve()
             stored.resumed.clear()  # or each loop's first controller would outlive its retunes
             await service.access.refresh()
@@ -130,7 +140,12 @@ def _prepare(database: Database, config: Config) -> _Stored:
             database.allow_idling(connection)
             resumed = _seed_what_is_valid(connection, config)
             audit.append(connection, [Event(Origin(SERVICE_AUTHOR), "start")])
-            return _Stored(resumed, screening.set_aside(connection), history.mark(connection))
+            return _Stored(
+                resumed,
+                screening.set_aside(connection),
+                history.mark(connection),
+                steptests.unfinished(connection),
+            )
     except StoreUnavailable as error:
         raise StoreUnavailable(f"{database}: {error}") from error
 

@@ -36,7 +36,7 @@ class ScanGroup:
         self.period = channel.period
         self.loops: dict[str, Loop] = {}
         self.outlets: list[Outlet] = []
-        self.scans = self.missed = self.write_errors = 0
+        self.scans = self.missed = self.just_missed = self.write_errors = 0
         self.lateness, self.duration = Timings(), Timings()
         # Called at the end of each scan, once the snapshots are out. They must be quick, and must not wait.
         self.observers: list[Callable[[ScanGroup], None]] = []
@@ -131,6 +131,7 @@ class ScanGroup:
         self.write_errors += len(errors) - errors.count(None)
         for loop in loops:
             loop.publish(now, wall)
+        self.just_missed = missed
         for observer in self.observers:
             observer(self)
 

@@ -67,3 +67,11 @@ def _end_with_parent() -> None:
 
 # For jobs of a second at most.
 QUICK = Worker(queue=16)
+# For fitting and tuning, which may take half a minute.
+HEAVY = Worker(queue=4)
+
+
+def end_workers() -> None:
+    """At a stop. Otherwise the process would linger until their jobs, or their imports, are done."""
+    for child in multiprocessing.active_children():
+        child.kill()

@@ -31,6 +31,14 @@ class Actuator(Outlet):
         self._phase = zlib.crc32(self.out.address.encode()) / 2**32
         self._check_at = self._doubt_until = -math.inf
 
+    @property
+    def commanded(self) -> float:
+        return self.out.value
+
+    @property
+    def resolution(self) -> float:
+        return abs(self.out.gain) if self.out.number_type.whole else 2e-7 * abs(self.out.value)
+
     def wants_read(self, now: float, doubt: bool) -> bool:
         """Asked once before each step. There is `doubt` after a lapse in which the PLC may have acted."""
         self._read = self.follows or doubt or now >= self._check_at or now < self._doubt_until

@@ -91,6 +91,11 @@ class Loop:
         return self.outlet.limited or (len(self.outlet.loops) > 1 and self.outlet.selected is not self)
 
     @property
+    def at_rest_in_manual(self) -> bool:
+        """The output is imcd's, and no move is under way."""
+        return self._target is None and (self.by_operator or self.handshake.active is None)
+
+    @property
     def stalled(self) -> bool:
         return bool(self.obstacle or self._refusal)
 

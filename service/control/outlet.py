@@ -61,6 +61,15 @@ class Outlet(ABC):
         self.follows = error is not None or not any(drives)
 
     @property
+    def commanded(self) -> float:
+        """The output as it was last given, whatever the actuator made of it."""
+        return self._unrounded
+
+    @property
+    def resolution(self) -> float:
+        return 0.0
+
+    @property
     def reaches_plc(self) -> bool:
         """Whether the PLC is told when the output is given up."""
         return any(loop.handshake.active for loop in self.loops)

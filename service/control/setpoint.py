@@ -13,6 +13,7 @@ class Setpoint:
         self.from_tag: float | None = None  # its last good value
         self.from_outer: float | None = None
         self.working: float | None = None
+        self.offset = 0.0  # a step test's
         self.limited = False
         self._period = period
         self._alarms = alarms
@@ -39,6 +40,7 @@ class Setpoint:
 
     def advance(self, asked: float, *, quietly: bool = False) -> float:
         """One period toward `asked`. An outer loop's moves are limited `quietly`, with no alarm."""
+        asked += self.offset
         value = allowed = min(max(asked, self._low), self._high)
         if self._ramped and self.working is not None:
             value = min(max(allowed, self.working - self._down), self.working + self._up)

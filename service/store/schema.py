@@ -98,3 +98,11 @@ liveness = sa.Table(
     sa.Column("name", sa.Text, primary_key=True),
     sa.Column("time", Instant, nullable=False),
 )
+
+step_tests = sa.Table(
+    "step_tests",
+    metadata,
+    sa.Column("loop", sa.Text, primary_key=True),
+    sa.Column("finished", sa.Boolean, nullable=False),
+    sa.Column("report", sa.JSON, nullable=False),
+)
