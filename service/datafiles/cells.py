@@ -13,7 +13,7 @@ from service.datafiles.numbers import Floats, NumberColumn, shown_decimal
 from service.datafiles.options import ReadOptions
 from service.datafiles.table import MOST_ROWS, Table
 
-_PART = 20_000
+_PART = 4000
 
 
 @dataclass(frozen=True)

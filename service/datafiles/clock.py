@@ -7,14 +7,13 @@ from datetime import UTC, datetime, timedelta, timezone
 import numpy as np
 
 from controllers.spec import InvalidInput
-from service.datafiles.dates import DAY, DateColumn
+from service.datafiles.dates import DAY, EPOCH_SERIAL, DateColumn
 from service.datafiles.names import SECONDS_IN, fold, words_of
 from service.datafiles.numbers import Floats, unit_in
 from service.datafiles.options import ReadOptions
 from service.datafiles.table import Column
 
 _EPOCH = datetime(1970, 1, 1)
-_EPOCH_SERIAL = 25569  # The first of January 1970, as a spreadsheet counts days.
 _UNITS = "give the time unit: us, ms, s, min, h or d"
 
 
@@ -39,7 +38,7 @@ def from_text(
     dates: DateColumn, columns: list[Column], lines: Floats, options: ReadOptions, notes: list[str]
 ) -> Clock:
     if columns[0].kind != "clock":
-        seconds = dates.moments(options.date_order, lines, notes)
+        seconds = dates.moments(options.date_order or _stated_order(columns[0]), lines, notes)
         if dates.doubt:
             notes.append(f"The date is left open, which changes no interval: {dates.doubt}.")
         zone = None
@@ -68,6 +67,13 @@ def from_text(
     return Clock(seconds)
 
 
+def _stated_order(column: Column) -> str | None:
+    """As in a header of "Date (dd/mm/yyyy)"."""
+    match = re.search(r"\b([dmy])\1+[-/.]([dmy])\2+[-/.]([dmy])\3+", fold(" ".join(column.titles)))
+    order = "".join(match.groups()) if match else None
+    return order if order in ("dmy", "mdy", "ymd") else None
+
+
 def from_numbers(
     values: Floats, column: Column, lines: Floats, options: ReadOptions, notes: list[str]
 ) -> Clock:
@@ -81,16 +87,15 @@ def from_numbers(
     stated = [options.time_unit or "", fold(column.unit), *reversed(words), *map(unit_in, column.sample[:1])]
     unit = next((each for each in stated if each in SECONDS_IN), None)
     for each in [unit] if unit else ["s", "ms", "us", "ns"]:
-        if 6e8 < middle * SECONDS_IN[each] < 4e9:
+        if SECONDS_IN[each] <= 1 and 6e8 < middle * SECONDS_IN[each] < 4e9:
             notes.append(f"'{column.name}' was read as {each} since 1970 (UTC).")
             # Dividing by a whole number is exact, where multiplying by 0.001 is not.
-            scale = SECONDS_IN[each]
-            return Clock(values / round(1 / scale) if scale < 1 else values * scale, True, UTC)
+            return Clock(values / round(1 / SECONDS_IN[each]), True, UTC)
     if 30_000 < middle < 70_000 and unit in (None, "d"):
         small = good.sum() > 1 and np.median(np.abs(np.diff(values[good]))) < 0.05
         if unit == "d" or {"date", "datetime", "datum"}.intersection(words):
             notes.append(f"'{column.name}' was read as a spreadsheet's count of days.")
-            return Clock(np.round((values - _EPOCH_SERIAL) * DAY, 3), True)
+            return Clock(np.round((values - EPOCH_SERIAL) * DAY, 3), True)
         if small:
             raise InvalidInput(
                 "time_unit",

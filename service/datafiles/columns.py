@@ -1,11 +1,13 @@
 """Which column holds what."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from controllers.spec import InvalidInput, Problem
+from service.datafiles.dates import has_day
 from service.datafiles.names import fold, is_output, is_time, split_unit, strength, words_of
 from service.datafiles.numbers import number, shown_decimal
 from service.datafiles.options import ROLES, ReadOptions
@@ -100,11 +102,19 @@ def _named_time(table: Table, name: str) -> list[Column]:
 def _with_partner(table: Table, column: Column) -> list[Column]:
     """A date and a clock time side by side are one time."""
     neighbours = table.columns[max(column.index - 1, 0) : column.index + 2]
-    days = [each for each in neighbours if each.kind == "date" and ":" not in "".join(each.sample)]
+    days = [each for each in neighbours if _holds_days(each)]
     clocks = [each for each in neighbours if each.kind == "clock"]
     if column in days and clocks:
         return [column, clocks[-1]]
     return [days[0], column] if column in clocks and days else [column]
+
+
+def _holds_days(column: Column) -> bool:
+    if column.kind == "number":
+        return is_time(column.name) and all(map(has_day, column.sample))
+    return column.kind == "date" and all(
+        ":" not in cell or cell.endswith(" 00:00:00") for cell in column.sample
+    )
 
 
 def _guess_time(table: Table, options: ReadOptions, taken: dict[str, Column]) -> list[Column]:
@@ -117,8 +127,11 @@ def _guess_time(table: Table, options: ReadOptions, taken: dict[str, Column]) ->
             return pair
     if titled:
         return [next(filter(_runs_one_way, titled), titled[0])]
-    if table.has_header or not free or not _runs_one_way(free[0]):
+    if not free or not _runs_one_way(free[0]):
         return []
+    if table.has_header:
+        # An index column without a name is not the time, but one that counts from 1970 is.
+        return free[:1] if re.fullmatch(r"1\d{9}(\d{3}|[.,]\d+)?", free[0].sample[0]) else []
     return [] if options.period and len(table.columns) < 3 else free[:1]
 
 

@@ -12,11 +12,13 @@ from contextlib import suppress
 from datetime import date
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controllers.spec import InvalidInput
 from service.datafiles.numbers import Floats
 
 DAY = 86400.0
+EPOCH_SERIAL = 25569  # The first of January 1970, as a spreadsheet counts days.
 MOST_DAYS = 50_000
 
 _CLOCK = re.compile(
@@ -71,6 +73,8 @@ def split(cell: str) -> tuple[str, float, float]:
 def read_day(text: str, order: str) -> float:
     """Seconds from 1970 to the day's start, or NaN."""
     text = unicodedata.normalize("NFKC", text).lower()
+    if re.fullmatch(r"[3-6]\d{4}(\.0+)?", text):
+        return (float(text) - EPOCH_SERIAL) * DAY
     if match := _NUMERIC_DAY.fullmatch(text) or _COMPACT_DAY.fullmatch(text):
         parts = dict(zip("ymd" if len(match[1]) == 4 else order, match.groups(), strict=True))
     else:
@@ -99,6 +103,29 @@ def is_clock(cell: str) -> bool:
     return not day and not math.isnan(seconds)
 
 
+def _by_hour(cells: Sequence[str]) -> tuple[Sequence[str], NDArray[np.intp] | int, Floats | float]:
+    """Runs of cells that differ only in minutes and seconds, so that one of each need be split.
+
+    Gives each run's first cell, the runs' sizes, and each cell's seconds after the first of its run.
+    """
+    text, width, match = "".join(cells), len(cells[0]), _CLOCK.search(cells[0][:64])
+    if not (match and match[3] and text.isascii() and set(map(len, cells)) == {width} and width <= 64):
+        return cells, 1, 0.0
+    letters = np.frombuffer(text.encode(), np.uint8).reshape(-1, width)
+    places = [place for group in (2, 3, 4) for place in range(*match.span(group))]
+    digits = letters[:, places] - ord("0")
+    if len(match[2] + match[3]) != 4 or digits.max() > 9 or digits[:, [0, 2]].max() > 5:
+        return cells, 1, 0.0
+    seconds = (digits * [600, 60, 10, 1, *(10.0**-n for n in range(1, len(places) - 3))]).sum(axis=1)
+    rest = np.delete(letters, places, axis=1)
+    starts = np.flatnonzero(np.r_[True, (rest[1:] != rest[:-1]).any(axis=1)])
+    leaders = [cells[start] for start in starts]
+    if not all((each := _CLOCK.search(cell)) and each.span(3) == match.span(3) for cell in leaders):
+        return cells, 1, 0.0
+    sizes = np.diff(starts, append=len(cells))
+    return leaders, sizes, seconds - np.repeat(seconds[starts], sizes)
+
+
 class DateColumn:
     """Gathers a column of dates or clock times, part by part."""
 
@@ -110,12 +137,15 @@ class DateColumn:
         """Set if the order of day and month is open, but changes only the date and not the intervals."""
 
     def add(self, cells: Sequence[str]) -> None:
-        days, clocks, offsets = zip(*map(split, cells), strict=True)
+        leaders, sizes, later = _by_hour(cells)
+        days, clocks, offsets = zip(*map(split, leaders), strict=True)
         known = self._days
         keys = [known.setdefault(day, len(known)) for day in days]
         if len(known) > MOST_DAYS:
             raise InvalidInput("time", f"holds over {MOST_DAYS:,} different days or texts; is it the time?")
-        self._parts.append(np.array([keys, clocks, offsets], dtype=float))
+        part = np.repeat(np.array([keys, clocks, offsets], dtype=float), sizes, axis=1)
+        part[1] += later
+        self._parts.append(part)
 
     def clock_times(self) -> Floats:
         keys, clocks, _ = np.hstack(self._parts)
@@ -153,19 +183,17 @@ class DateColumn:
             raise InvalidInput(
                 "date_order", f"{cite(only[0][0])} has the day first, {cite(only[1][0])} the month; {fix}"
             )
-        if only[0].size or only[1].size:
-            order = "dmy" if only[0].size else "mdy"
-            proof = int(np.concatenate(only)[0])
-            if re.search(r"\d{4}", texts[proof]):
-                return order
+        order = "mdy" if only[1].size else "dmy"
+        short = [day for day in np.flatnonzero(valid[order]) if not re.search(r"\d{4}", texts[day])]
+        if short:
             # With a year of two digits, 24/03/05 may also have the year first.
-            other = np.array([read_day(day, "ymd") for day in texts])[valid[order]]
-            if np.ptp(other) < np.ptp(days[order][valid[order]]):
-                raise InvalidInput("date_order", f"{cite(proof)} may have the year first; {fix}")
-            notes.append(f"{cite(proof)} was read in the order '{order}', with the year last.")
+            other = np.array([read_day(texts[day], "ymd") for day in short])
+            if np.ptp(other) < np.ptp(days[order][short]):
+                raise InvalidInput("date_order", f"{cite(short[0])} may have the year first; {fix}")
+            notes.append(f"The date {cite(short[0])} was read with the year last.")
+        # Where dates are written with points, the day comes first.
+        if only[0].size or only[1].size or all(texts[day].count(".") >= 2 for day in open_days):
             return order
-        if not open_days.size:
-            return "dmy"
         doubt = f"{cite(open_days[0])} may have the day or the month first; {fix}"
         if np.nanmax(shift) > np.nanmin(shift):
             raise InvalidInput("date_order", doubt)

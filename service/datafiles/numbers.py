@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -79,6 +80,8 @@ class NumberColumn:
         if "_" in text or (decimal == "comma" and "." in text):
             return np.array([number(cell, decimal) for cell in cells])
         plain = [cell.replace(",", ".") for cell in cells] if decimal == "comma" else cells
+        with suppress(ValueError):
+            return np.fromiter(map(float, plain), float, len(plain))
         values = []
         for simple, cell in zip(plain, cells, strict=True):
             try:

@@ -113,6 +113,9 @@ def _open(data: bytes, options: ReadOptions, notes: list[str]) -> Table:
 
 def _clock(cells: Cells, choice: Choice, options: ReadOptions, notes: list[str]) -> Clock:
     if options.period and not choice.time:
+        blank = int(cells.lines[-1] - cells.lines[0] + 1) - len(cells.lines) - len(cells.misshapen)
+        if blank > 0:
+            notes.append(f"Passed over {count(blank, 'empty line')}; no period was counted for them.")
         # A misshapen row still took its period.
         slots = np.arange(len(cells.lines)) + np.searchsorted(cells.misshapen, cells.lines)
         return Clock(slots * min(options.period, 1e20))
@@ -136,7 +139,8 @@ def _clock(cells: Cells, choice: Choice, options: ReadOptions, notes: list[str])
 
 def _elapsed(time: Floats, clock: Clock) -> Floats:
     # A float that counts from 1970 holds no more than microseconds.
-    return np.round(time - time[0], 6) if clock.dated else time - time[0]
+    elapsed: Floats = time - time[0]
+    return np.round(elapsed, 6) if clock.dated else elapsed
 
 
 def _skipped(lines: Floats, cause: str) -> str:
