@@ -53,12 +53,12 @@ def _note(standing: Standing, bounds: Bounds, met: bool) -> str:
         names = ("Ms", "the noise gain", "the delay margin")
         binding = [name for name, ratio in zip(names, ratios, strict=True) if ratio > 0.98]
         return (
-            f"Limited by {' and '.join(binding)}." if binding else "Inside every goal; faster gains little."
+            f"Limited by {' and '.join(binding)}." if binding else "Faster would miss a goal or be no better."
         )
     misses = (
         f"Ms {bounds.ms:g} cannot be reached: {standing.ms:.2f} is near the least that was found.",
         f"The noise gain is {standing.noise_gain:.3g}, above the cap of {bounds.max_noise_gain:g}.",
-        f"The delay margin is {standing.delay_margin:.3g} s, below the floor of {bounds.min_delay_margin:g} s.",
+        f"The delay margin is {standing.delay_margin:.3g} s, below the {bounds.min_delay_margin:g} s wanted.",
     )
     return " ".join(miss for miss, ratio in zip(misses, ratios, strict=True) if ratio > 1 + 1e-3)
 

@@ -71,4 +71,4 @@ def _step_response(
     for _ in range(max(math.ceil(duration / tick), 30)):
         pvs.append(process.pv)
         process.advance(1.0)
-    return np.arange(len(pvs)) * tick, np.array(pvs)
+    return np.arange(len(pvs), dtype=np.float64) * tick, np.array(pvs)

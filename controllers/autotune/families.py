@@ -16,8 +16,9 @@ from controllers.transfer import factor
 from controllers.tuning import AimcSettings, ImcSettings, PidSettings, Settings, Tuning
 
 # filter_time over estimator_time. The two act much alike on a load, and the set point is better off calm.
-_RATIOS = (1, 3, 9, 27)
-_ALPHAS = (0.2, 0.0, 0.6)
+_RATIOS = (1, 2, 4, 10, 30)
+# P-IMC's alpha and gamma: the paper's choice first.
+_SHAPES = ((0.2, 1.0), (0.6, 1.0), (0.0, 0.5), (0.2, 0.2), (0.6, 0.0))
 
 
 def best_of(kind: str, model: LinearModel, period: float, bounds: Bounds) -> Found:
@@ -48,10 +49,7 @@ def _aimc(search: Search) -> None:
     model, period = search.model, search.period
     time = pace(model, period, search.bounds.max_noise_gain) / 2
     for ratio in _RATIOS:
-        before = search.best()
-        time = search.along(partial(settings, ratio), time, 2 if ratio == 1 else 1.4, least=period / 4)
-        if before and search.best() == before and not search.rank(before.verdict)[0]:
-            break
+        time = search.along(partial(settings, ratio), time, 1.8, period / 4, scan=4 if ratio == 1 else 1)
     if search.best() is None:  # Let the block say why, if it refuses the model.
         build(Tuning(model=model, controller=settings(1, time)), period)
 
@@ -66,18 +64,18 @@ def _imc(search: Search) -> None:
     order = min(max(len(poles) - int((zeros.real < 0).sum()), 1), 8)
     time = pace(search.model, search.period, search.bounds.max_noise_gain) / 2
     for each in {order, max(order - 1, 1)}:
-        search.along(partial(settings, each), time, least=search.period / 4)
+        search.along(partial(settings, each), time, least=search.period / 4, scan=2)
 
 
 def _pimc(search: Search) -> None:
     reading = read_model(search.model, search.period, search.bounds.max_noise_gain / 3)
 
-    def settings(alpha: float, slowness: float) -> Settings:
-        return reading.settings(rounded(1 / slowness), alpha)
+    def settings(alpha: float, gamma: float, slowness: float) -> Settings:
+        return reading.settings(rounded(1 / slowness), alpha, gamma)
 
     slowness = 0.5
-    for alpha in _ALPHAS:
-        slowness = search.along(partial(settings, alpha), slowness, least=1e-3)
+    for shape in _SHAPES:
+        slowness = search.along(partial(settings, *shape), slowness, least=1e-3)
 
 
 def _pid(search: Search) -> None:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.optimize import Bounds as Box
 from scipy.optimize import differential_evolution
 
 from controllers.analysis.loop import response
@@ -28,10 +29,10 @@ def optimal_pid(model: LinearModel, period: float, bounds: Bounds, effort: int =
     problem = _Problem(model, period, bounds)
     with np.errstate(all="ignore"):
         result = differential_evolution(
-            problem.cost,
-            _RANGES,
-            popsize=7 * effort,
-            maxiter=70 * effort,
+            problem.cost,  # type: ignore[arg-type]  # The stubs do not know `vectorized`.
+            Box(*_RANGES.T),
+            popsize=12 * effort,
+            maxiter=100 * effort,
             recombination=0.9,
             mutation=(0.4, 0.9),
             tol=0,
@@ -62,11 +63,11 @@ class _Problem:
         # Above `top` the dead time turns the response too fast to follow, so its worst phase is assumed.
         top = min(_TURNS * 2 * math.pi / (plant.delay + 1), math.pi)
         rates = np.log(1 + plant.poles[plant.poles.imag > 0])
-        parts = [
+        parts: list[Array] = [
             np.geomspace(1e-5 / self._time, 0.05 / self._time, 20),
             np.geomspace(0.055 / self._time, 3.14, 100),
             np.linspace(top / 50, top * 0.9999, 50),
-            [TOP_OCTAVE],
+            np.array([TOP_OCTAVE]),
             *(rate.imag + max(abs(rate.real), 1e-3 * rate.imag) * np.linspace(-3, 3, 12) for rate in rates),
         ]
         frequency = np.unique(np.concatenate(parts))
@@ -97,7 +98,7 @@ class _Problem:
         ratios = [
             1 / distance.min(axis=1) / self._bounds.ms,
             abs(controller[:, high] / (1 + loop[:, high])).max(axis=1) / self._bounds.max_noise_gain,
-            self._bounds.min_delay_margin / self._period / self._delay_margins(loop, size),
+            self._bounds.min_delay_margin / self._period / self._delay_margins(loop),
         ]
         ms, noise, delay = np.log(np.maximum(np.array(ratios) * _INSIDE, 1))
         shortfall = np.nan_to_num(ms + FIRMNESS * (noise + delay), nan=_MISSED, posinf=_MISSED)
@@ -115,7 +116,8 @@ class _Problem:
         pole = np.expm1(-1 / smoothing)
         return np.asarray(kc + kc / ti * (0.5 + 1 / w) - kc * td * pole * w / (w - pole))
 
-    def _delay_margins(self, loop: Roots, size: Array) -> Array:
+    def _delay_margins(self, loop: Roots) -> Array:
+        size = abs(loop)
         rows, where = np.nonzero((size[:, 1:] > 1) != (size[:, :-1] > 1))
         share = np.log(size[rows, where]) / np.log(size[rows, where] / size[rows, where + 1])
         before, after = loop[rows, where], loop[rows, where + 1]

@@ -46,5 +46,5 @@ def pace(model: LinearModel, period: float, noise_gain: float) -> float:
     times = 2 * (effective_delay(model, period) + period) * np.geomspace(1, 1e7, 71)
     with np.errstate(all="ignore"):
         size = abs(transfer_at(model, 1j / times))
-    enough = size >= min(1 / noise_gain, 0.7 * np.nanmax(size))
+    enough = size >= min(1 / noise_gain, 0.7 * float(np.nanmax(size)))
     return float(times[np.argmax(enough)])

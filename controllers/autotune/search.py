@@ -13,7 +13,7 @@ Family = Callable[[float], Settings]
 """Settings by one knob. A larger value makes a slower loop."""
 
 _WIDEST_WALK = 14
-_REFINEMENTS = 8
+_REFINEMENTS = 12
 
 
 class Found(NamedTuple):
@@ -42,8 +42,13 @@ class Search:
         stable = (Found(settings, verdict) for settings, verdict in self._verdicts.items() if verdict)
         return min(stable, key=lambda found: self.rank(found.verdict), default=None)
 
-    def along(self, family: Family, start: float, step: float = 2.0, least: float = 0.0) -> float:
-        """Walk the knob by factors of `step` while that helps, then close in. Returns its best value."""
+    def along(
+        self, family: Family, start: float, step: float = 2.0, least: float = 0.0, scan: int = 0
+    ) -> float:
+        """Walk the knob by factors of `step` while that helps, then close in. Returns its best value.
+
+        It first looks `scan` steps to each side, since a slow loop can be a local optimum.
+        """
         seen: dict[float, Verdict | None] = {}
 
         def visit(place: float) -> tuple[float, list[float]]:
@@ -51,7 +56,8 @@ class Search:
             return min(seen, key=lambda place: self.rank(seen[place])), sorted(seen)
 
         stride, lowest = math.log(step), math.log(least) if least else -math.inf
-        best, places = visit(max(math.log(start), lowest))
+        for count in range(-scan, scan + 1):
+            best, places = visit(max(math.log(start) + count * stride, lowest))
         for count in range(_WIDEST_WALK):
             lost, room = seen[best] is None, places[0] > lowest
             met = self.rank(seen[best])[0] == 0
@@ -61,14 +67,16 @@ class Search:
                 best, places = visit(places[-1] + stride)
             else:
                 break
-        for _ in range(_REFINEMENTS if seen[best] else 0):
+        for count in range(_REFINEMENTS if seen[best] else 0):
             index = places.index(best)
             faster, slower = places[max(index - 1, 0)], places[min(index + 1, len(places) - 1)]
             inside, outside = self._worst(seen[best]), self._worst(seen[faster])
             if inside <= 0 < outside:
                 if inside > -0.002 or best - faster < 0.003:
                     break
-                share = (inside + 0.0007) / (inside - outside) if outside < math.inf else 0.5
+                # Where the figures jump, as when a block changes its design, only halving gets there.
+                smooth = outside < math.inf and count < 5
+                share = (inside + 0.0007) / (inside - outside) if smooth else 0.5
                 best, places = visit(best + (faster - best) * min(max(share, 0.1), 0.9))
             elif slower - faster > 0.2:
                 best, places = visit((best + (faster if best - faster > slower - best else slower)) / 2)

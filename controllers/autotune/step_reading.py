@@ -29,7 +29,16 @@ class Reading:
     feedback_gain: float = 0.0
     """Not zero for an integrating or unstable process: the rest then describes the compensated one."""
 
-    def settings(self, gain: float = 1.0, alpha: float = 0.2) -> PimcSettings:
+    @property
+    def note(self) -> str:
+        """What to do next."""
+        if "overshoot" not in self.shape:
+            return "Try a set-point step at gain 1, then raise the gain."
+        if self.feedback_gain:
+            return "Choose the largest feedback_gain that gives no overshoot, and make the step again."
+        return "The model takes the peak as its gain. A process that rings needs a gain below 1."
+
+    def settings(self, gain: float = 1.0, alpha: float = 0.2, gamma: float = 1.0) -> PimcSettings:
         return PimcSettings(
             gain=gain,
             model_gain=self.model_gain,
@@ -37,11 +46,12 @@ class Reading:
             settling_time=self.settling_time,
             feedback_gain=self.feedback_gain,
             alpha=alpha,
+            gamma=gamma,
         )
 
 
 class Step(NamedTuple):
-    index: int  # type: ignore[assignment]
+    row: int
     size: float
     unevenness: float
     """How far the series strays from a clean step, as a share of it."""
@@ -74,7 +84,7 @@ def one_step(field: str, *readings: Array) -> Step:
         raise InvalidInput(field, "never moves; the record must start before the step")
     if not steps or (step := min(steps, key=lambda step: step.unevenness)).unevenness > 0.1:
         raise InvalidInput(field, "must make one step and stay there; cut the record to one step")
-    if len(readings[0]) - step.index < _FEWEST // 2:
+    if len(readings[0]) - step.row < _FEWEST // 2:
         raise InvalidInput(field, "steps at the very end of the record, so there is no response to read")
     return step
 
@@ -89,8 +99,8 @@ def read_step(time: ArrayLike, input: ArrayLike, pv: ArrayLike, feedback_gain: f
     times, inputs, pvs = series(time=time, input=input, pv=pv)
     step = one_step("input", inputs, inputs + feedback_gain * pvs)
     # The pv in the step's own row was read before the step acted.
-    moves = (pvs[step.index :] - pvs[: step.index + 1].mean()) / step.size
-    return read_response(times[step.index :] - times[step.index], moves, feedback_gain)
+    moves = (pvs[step.row :] - pvs[: step.row + 1].mean()) / step.size
+    return read_response(times[step.row :] - times[step.row], moves, feedback_gain)
 
 
 def read_response(time: Array, response: Array, feedback_gain: float = 0.0) -> Reading:
