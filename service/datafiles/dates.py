@@ -119,7 +119,7 @@ def _by_hour(cells: Sequence[str]) -> tuple[Sequence[str], NDArray[np.intp] | in
     seconds = (digits * [600, 60, 10, 1, *(10.0**-n for n in range(1, len(places) - 3))]).sum(axis=1)
     rest = np.delete(letters, places, axis=1)
     starts = np.flatnonzero(np.r_[True, (rest[1:] != rest[:-1]).any(axis=1)])
-    leaders = [cells[start] for start in starts]
+    leaders = [cells[start] for start in starts.tolist()]
     if not all((each := _CLOCK.search(cell)) and each.span(3) == match.span(3) for cell in leaders):
         return cells, 1, 0.0
     sizes = np.diff(starts, append=len(cells))
@@ -184,7 +184,7 @@ class DateColumn:
                 "date_order", f"{cite(only[0][0])} has the day first, {cite(only[1][0])} the month; {fix}"
             )
         order = "mdy" if only[1].size else "dmy"
-        short = [day for day in np.flatnonzero(valid[order]) if not re.search(r"\d{4}", texts[day])]
+        short = [day for day in np.flatnonzero(valid[order]).tolist() if not re.search(r"\d{4}", texts[day])]
         if short:
             # With a year of two digits, 24/03/05 may also have the year first.
             other = np.array([read_day(texts[day], "ymd") for day in short])
