@@ -17,6 +17,8 @@ from service.control.loop import Loop
 from service.errors import Busy
 from service.history.historian import Historian
 from service.history.samples import MODES, Samples, since_clock_went_back, unpacked
+from service.loop_config import LoopDefinition
+from service.loop_tuning import LoopTuning
 from service.modes import ActualMode
 from service.workers import QUICK
 
@@ -113,7 +115,7 @@ class Assessor:
         samples = self._history.recent(loop.name, WINDOW_SAMPLES)
         if len(samples) and samples["time"][0] < entry.since:
             samples = samples[np.searchsorted(samples["time"], entry.since) :]
-        return _Job(samples.tobytes(), _known(loop), thorough)
+        return _Job(samples.tobytes(), known_of(loop.record.definition, loop.record.tuning), thorough)
 
     def _keep(self, loop: Loop, job: _Job, figures: Assessment) -> Assessed:
         now, before = time.time(), self.latest(loop.name)
@@ -136,8 +138,7 @@ def _carried(figures: Assessment, old: Assessment, name: str) -> Assessment:
     return replace(figures, unknown=unknown, **{name: getattr(old, name)})
 
 
-def _known(loop: Loop) -> Known:
-    tuning, limits = loop.record.tuning, loop.record.definition.output
+def known_of(definition: LoopDefinition, tuning: LoopTuning) -> Known:
     model, settings = tuning.model, tuning.controller
     delay = model.delay if model else None
     if model is None and isinstance(settings, PimcSettings):
@@ -145,7 +146,7 @@ def _known(loop: Loop) -> Known:
         model, delay = None if settings.feedback_gain else internal_model(settings), settings.model_delay
     if tuning.schedule:
         model = None
-    return Known(loop.period, limits.low, limits.high, model, delay, "model")
+    return Known(definition.period, definition.output.low, definition.output.high, model, delay, "model")
 
 
 def _assess_all(jobs: Sequence[_Job]) -> tuple[list[Assessment], float]:

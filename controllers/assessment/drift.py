@@ -13,7 +13,7 @@ import numpy as np
 
 from controllers.assessment.trace import CannotTell, Stretch, still
 from controllers.models import LinearModel
-from controllers.polynomials import Array
+from controllers.polynomials import Array, Roots
 from controllers.transfer import Factors, decays, factor
 
 DRIFTED = 0.25
@@ -68,8 +68,8 @@ def _compare(stretch: Stretch, factors: Factors, delay: float, by_hand: bool, ti
     order = len(factors.poles) + 2
     smooth = (1 + s * time / order**0.75) ** -order
 
-    def rate(values: Array) -> Array:
-        return np.fft.rfft(np.diff(values, prepend=values[0]), size) * smooth  # type: ignore[return-value]
+    def rate(values: Array) -> Roots:
+        return np.asarray(np.fft.rfft(np.diff(values, prepend=values[0]), size) * smooth)
 
     moved = abs(np.fft.irfft(rate(cause))[:count])
     # The start is left out, as what came before it is unknown.

@@ -25,6 +25,11 @@ class Oscillation:
     period: float | None = None
     amplitude: float | None = None  # of the sine with the same power, in the pv's units
 
+    def __str__(self) -> str:
+        return (
+            f"±{self.amplitude:.3g} every {float(f'{self.period or 0:.3g}'):g} s" if self.detected else "no"
+        )
+
 
 def find_oscillation(stretch: Stretch) -> Oscillation:
     error = stretch.error

@@ -14,6 +14,7 @@ from controllers.assessment.trace import FEWEST_SAMPLES, CannotTell, Stretch, Tr
 from controllers.assessment.usage import Usage
 from controllers.models import LinearModel, Model
 from controllers.polynomials import Array
+from controllers.spec import InvalidInput
 
 Figure = TypeVar("Figure")
 Finding = Literal["oscillation", "stiction", "model_drift", "saturation"]
@@ -68,7 +69,8 @@ class Assessment:
     def verdict(self) -> str:
         parts = []
         if (cycle := self.oscillation) and cycle.detected:
-            parts.append(f"Oscillates by ±{cycle.amplitude:.3g} with a period of {cycle.period:.4g} s.")
+            caveat = ", unless that is the set point, which is not recorded" if self.iae is None else ""
+            parts.append(f"Oscillates by {cycle}{caveat}.")
         if self.stiction and self.stiction.ambiguous:
             parts.append("Signs of stiction, though load steps can look the same: try small steps in manual.")
         elif self.stiction and self.stiction.detected:
@@ -77,8 +79,8 @@ class Assessment:
             parts.append("No sign of stiction: suspect tight tuning, or a cycle from another loop.")
         if (drift := self.model_drift) and drift.detected:
             parts.append(
-                f"The plant differs from the model (gain ×{drift.gain_ratio:.2f}, lag ×{drift.lag_ratio:.1f}, "
-                f"dead time {drift.delay_change:+.3g} s): identify it again."
+                f"The plant differs from the model (gain ×{drift.gain_ratio:.2f}, "
+                f"lag ×{drift.lag_ratio:.1f}, dead time {drift.delay_change:+.3g} s): identify it again."
             )
         if "saturation" in self.findings:
             parts.append(f"The output is at a limit for {self.at_limit_ratio:.0%} of the time in auto.")
@@ -92,7 +94,7 @@ class Assessment:
 
 
 def assess(trace: Trace, known: Known, newest: bool = False, thorough: bool = True) -> Assessment:
-    """`newest`: test the newest stretch, not the longest. Unless `thorough`, stiction needs an oscillation."""
+    """`newest`: test the newest stretch, not the longest. Unless `thorough`, stiction needs a cycle."""
     count = len(trace.time)
     steps = np.diff(trace.time)
     period = known.period or (float(np.median(steps[steps > 0])) if steps.any() else 1.0)
@@ -109,6 +111,8 @@ def assess(trace: Trace, known: Known, newest: bool = False, thorough: bool = Tr
                 return find()
         except CannotTell as reason:
             unknown[name] = str(reason)
+        except InvalidInput as error:
+            unknown[name] = str(error)
         except (ArithmeticError, np.linalg.LinAlgError):
             unknown[name] = "the values are too large or too regular to compute with"
         return None
