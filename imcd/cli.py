@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from controllers.spec import InvalidInput
-from imcd import browse, cert, identify, process, tokens
+from imcd import assess, browse, cert, identify, process, tokens, tune
 from imcd.failure import Failure
 from imcd.files import load, load_service_config
 from imcd.options import ConfigFile
@@ -96,6 +96,9 @@ def simulate(
 
 
 app.command()(identify.identify)
+app.command()(tune.tune)
+app.command()(tune.advise)
+app.command()(assess.assess)
 app.command()(browse.browse)
 app.add_typer(tokens.app, name="token")
 app.add_typer(cert.app, name="cert")
