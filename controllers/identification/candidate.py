@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 from controllers.identification.record import GAP, Record
-from controllers.identification.response import Array, Pole, decay, respond
+from controllers.identification.response import Array, Held, Pole, decay, respond
 from controllers.identification.structures import SHORTEST_LAG, Structure
 
 LONGEST_DELAY = 0.8
@@ -58,6 +58,10 @@ class Candidate:
             self, shape=values[:size], delay=values[size], path=values[size + 1 : end], noise=values[end:]
         )
 
+    @property
+    def longest_delay(self) -> float:
+        return max([self.delay, *self.path[1:]])
+
     def bounds(self, record: Record) -> Array:
         delay = (0.0, LONGEST_DELAY * record.span)
         path = [(math.log(SHORTEST_LAG), math.log(record.span)), (0.0, LONGEST_PATH * record.span)]
@@ -92,35 +96,35 @@ class Candidate:
         columns = [np.ones(len(time))]
         for pole in self.structure.drift(self.shape):
             columns.append(decay(pole * np.minimum(time - record.span, 0)) if pole else time / record.span)
+        if record.stepped:
+            step = Held(np.array([-record.span, 0.0]), np.array([0.0, 1.0]))
+            columns += respond(self.structure.poles(self.shape), step, time - self.delay, self.structure.zero)
         if self.at_rest:
             return columns
         for restart in record.restarts:
-            since, after = np.maximum(time - restart, 0), time >= restart
-            # For one dead time the pv answers an input that is not known. Beside a few steps, columns for
-            # that could stand in for the response itself.
-            late = since - self.delay
-            for pole in self.structure.poles(self.shape):
+            poles, after = self.structure.poles(self.shape), time >= restart
+            if not restart and record.quiet_start and self.structure.lags == 2:
+                # A fast mode would have shown in the quiet rows. Kept, it could only hide the slow one there.
+                poles = [poles[0].real]
+            for pole in poles:
                 if pole.real < 0:
-                    for age in (since, np.maximum(late, 0))[: 1 + record.busy]:
-                        mode = decay(pole * age) * after
-                        columns += [mode.real.copy(), mode.imag.copy()] if pole.imag else [mode]
-                    continue
-                if record.busy:
-                    waiting = np.minimum(late, 0) * after
-                    columns.append(np.expm1(pole.real * waiting) if pole else waiting)
-                if restart:
+                    mode = decay(pole * np.maximum(time - restart, 0)) * after
+                    columns += [mode.real.copy(), mode.imag.copy()] if pole.imag else [mode]
+                elif restart:
                     columns.append(decay(pole * np.minimum(time - restart, 0)) * ~after)
         if self.path:
             columns.append(decay(-math.exp(-self.path[0]) * np.maximum(time, 0)))
         return columns
 
     def whitened(self, record: Record, signals: Array) -> Array:
+        """In place, as a long record's table is large."""
         if self.noise:
             poles, zeros = ([1, -one * (1 + two), two] for one, two in (self.noise[:2], self.noise[2:]))
-            signals = lfilter(poles, zeros, signals)
+            for row in np.atleast_2d(signals):
+                row[:] = lfilter(poles, zeros, row)
         if self.structure.kind == "unstable":
             period = np.minimum(np.diff(record.time), GAP).mean()
-            signals = signals * math.exp(period * math.exp(-self.shape[0]))
+            signals *= math.exp(period * math.exp(-self.shape[0]))
         return signals
 
     def solve(self, record: Record) -> Solution:
@@ -142,23 +146,30 @@ class Candidate:
         inside = self.at(np.clip(self.vector, *self.bounds(record)))
         return replace(inside, cost=float(np.mean(inside.solve(record).errors ** 2)))
 
-    def fitted(self, record: Record, steps: int = 25) -> Self:
+    def fitted(self, record: Record, steps: int = 25, hold_noise: bool = False) -> "Candidate":
         """The nearest minimum of the cost."""
-        start, (low, high) = self.scored(record), self.bounds(record)
-        rows, scales = len(record.time), self._scales()
+        start, rows = self.scored(record), len(record.time)
+        if not steps:
+            return start
+        free = len(self.vector) - hold_noise * len(self.noise)
+        (low, high), scales = self.bounds(record)[:, :free], self._scales()[:free]
         norm = math.sqrt(start.cost * rows) or 1.0
         # The solver's first step is as long as its starting point, and it crawls from a start on a bound.
-        origin = np.clip(start.vector, low + 1e-3, high - 1e-3) - scales
+        origin, held = np.clip(start.vector[:free], low + 1e-3, high - 1e-3) - scales, start.vector[free:]
+
+        def trial(x: Array) -> Candidate:
+            return self.at(np.concatenate([origin + x * scales, held]))
+
         result = least_squares(
-            lambda x: self.at(origin + x * scales).solve(record).errors / norm,
-            np.ones(len(scales)),
+            lambda x: trial(x).solve(record).errors / norm,
+            np.ones(free),
             bounds=((low - origin) / scales, (high - origin) / scales),
             ftol=0.02 / rows,
             xtol=1e-6,
             max_nfev=steps,
         )
         cost = 2 * float(result.cost) * norm**2 / rows
-        return replace(self.at(origin + result.x * scales), cost=cost) if cost < start.cost else start
+        return replace(trial(result.x), cost=cost) if cost < start.cost else start
 
     def _scales(self) -> Array:
         delay = max(1.0, 0.1 * min(self.structure.total_lag(self.shape), 10 * self.delay + 10))

@@ -21,6 +21,7 @@ class Estimate:
     def __init__(self, candidate: Candidate, record: Record) -> None:
         self.candidate, self.record = candidate, record
         self.weights, errors = candidate.solve(record)
+        self._shown = self._levelled() if candidate.noise else self.weights
         self.rmse = math.sqrt(np.mean((record.pv - self.pv(record.time)) ** 2))
         self.explained = 1 - self.rmse**2 / float(record.pv.var())
         size = len(candidate.vector) - len(candidate.noise)
@@ -45,18 +46,31 @@ class Estimate:
             for (name, value), (low, high) in zip(self.parameters.items(), ends.T, strict=True)
         }
         low, high = self.intervals.get("disturbance_gain", (0, 0))
-        self.feedforward = self._feedforward() if felt and low * high > 0 else None
+        self.feedforward = self._feedforward() if felt and high - low < abs(low + high) / 2 else None
         if candidate.structure.kind == "fopdt" and candidate.structure.total_lag(candidate.shape) < 0.3:
             # The samples miss the rise, so slopes say nothing. They still bracket it.
             delay, period = self.parameters["delay"], record.period
             self.intervals["lag"] = (0.0, rounded(period))
             self.intervals["delay"] = (rounded(max(delay - period, 0)), rounded(delay + period))
 
+    @property
+    def has_sign(self) -> bool:
+        """Whether the data settles which way the process acts."""
+        low, high = self.intervals["gain"]
+        return low > 0 or high < 0
+
     def pv(self, time: Array) -> Array:
         total = np.full(len(time), self.record.pv[0])
-        for weight, column in zip(self.weights, self.candidate.columns(self.record, time), strict=True):
+        for weight, column in zip(self._shown, self.candidate.columns(self.record, time), strict=True):
             total += weight * column
         return total
+
+    def _levelled(self) -> Array:
+        """A noise model takes up offset and drift, so for a simulation they are fitted again without it."""
+        record, driven = self.record, 1 + self.candidate.structure.zero + bool(self.candidate.path)
+        columns = np.array(self.candidate.columns(record, record.time))
+        left, rest = record.pv - record.pv[0] - self.weights[:driven] @ columns[:driven], columns[driven:]
+        return np.concatenate([self.weights[:driven], np.linalg.lstsq(rest @ rest.T, rest @ left)[0]])
 
     def _figures(self, values: list[float]) -> dict[str, float]:
         structure, period = self.candidate.structure, self.record.period

@@ -3,11 +3,13 @@
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from controllers.identification.record import Record
 from controllers.identification.response import Array
 
+Mask = NDArray[np.bool_]
 Loop = Literal["open", "closed", "unexcited"]
 """`unexcited`: closed, and the pv explains every move of the input."""
 
@@ -17,16 +19,29 @@ def kind_of_loop(record: Record) -> Loop:
     moved, rows = record.input.at(record.time), len(record.time)
     if not record.busy or rows < 40:
         return "open"
-    depth = min(8, rows // 20)
+    moves, depth = np.abs(np.diff(moved, prepend=moved[0])), min(8, rows // 20)
     past = _past(moved, depth)
     if record.disturbance:
         load = record.disturbance.at(record.time)
         past += [load, *_past(load, depth)]
     measured = [record.pv - record.pv[0], *_past(record.pv, depth)]
-    alone, helped = (_left(moved, columns, depth) for columns in (past, past + measured))
-    if alone < 1e-9 * np.mean(np.diff(moved) ** 2) or rows * np.log(alone / helped) < 6 * len(measured):
-        return "open"
-    return "unexcited" if helped < 2e-3 * alone else "closed"
+
+    def share(own: list[Array], more: list[Array], used: Mask) -> float:
+        """Of what the input's past leaves, the part that the pv leaves too."""
+        alone = _left(moved, own, used) if used.sum() > 2 * len(own + more) else 0.0
+        return _left(moved, own + more, used) / alone if alone > 1e-12 * np.mean(moves**2) else 1.0
+
+    every = np.arange(rows) >= depth
+    if (left := share(past, measured, every)) < 2e-3:
+        return "unexcited"
+    # Set-point steps are large and come from outside, so they would drown the feedback.
+    calm = every & (np.convolve(moves > np.quantile(moves, 0.97), np.ones(3))[:rows] == 0)
+    left = min(left, share(past, measured, calm))
+    # The pv also hints at when a periodic input will next switch, which is no feedback.
+    if rows * np.log(left) < -6 * len(measured) and (left < 0.7 or np.mean(moves > 0) > 0.25):
+        return "closed"
+    # Without noise the input's long past predicts it anyway, but a short control law still shows.
+    return "closed" if share(past[:2], measured[:3], calm) < 1e-7 else "open"
 
 
 def input_helps(record: Record) -> bool:
@@ -34,7 +49,7 @@ def input_helps(record: Record) -> bool:
     rows = len(record.time)
     depth = min(8, rows // 20)
     past, moved = _past(record.pv, depth), _past(record.input.at(record.time), depth)
-    alone, helped = (_left(record.pv, columns, depth) for columns in (past, past + moved))
+    alone, helped = (_left(record.pv, columns, np.arange(rows) >= depth) for columns in (past, past + moved))
     return bool(rows * np.log(alone / helped) > 2.5 * len(moved))
 
 
@@ -51,9 +66,9 @@ def _past(signal: Array, depth: int) -> list[Array]:
     return recent + [lfilter([1.0], [1, 2.5**-power - 1], recent[-1]) for power in range(1, depth)]
 
 
-def _left(target: Array, columns: list[Array], skip: int) -> float:
+def _left(target: Array, columns: list[Array], used: Mask) -> float:
     """The mean square that a regression leaves."""
-    table = np.array([np.ones(len(target)), *columns]).T[skip:]
+    table = np.array([np.ones(len(target)), *columns]).T[used]
     table /= np.linalg.norm(table, axis=0) + 1e-150
-    target = (target - target[0])[skip:]
+    target = (target - target[0])[used]
     return float(np.mean((target - table @ np.linalg.lstsq(table, target)[0]) ** 2)) + 1e-150

@@ -46,11 +46,12 @@ def identify(
     record, ticks, warnings = prepare(time, input, pv, disturbance)
     if len(record.time) <= 1.5 * _SEARCH_ROWS:
         ranking = search(record, lambda share: advance(0.9 * share))
-        candidate, record = ranking.best(kind), ranking.record
+        ranking, estimate = _first_sound(ranking, kind)
     else:
         ranking, candidate, record = _search_long(record, kind, advance)
-    estimate = Estimate(candidate, record)
+        estimate = Estimate(candidate, record)
     check(estimate, ranking)
+    candidate = estimate.candidate
     structure = candidate.structure
     own = {name: value for name, value in estimate.parameters.items() if not name.startswith("disturbance")}
     fit = Fit(
@@ -73,6 +74,21 @@ def identify(
     return fit
 
 
+def _first_sound(ranking: Ranking, kind: ModelKind) -> tuple[Ranking, Estimate]:
+    """A rich structure can fit best and leave its gain open. A plainer one is then of more use."""
+    best = Estimate(ranking.best(kind), ranking.record)
+    if best.has_sign or best.explained < 0.9:
+        return ranking, best
+    for place, (_, one) in enumerate(ranking.scores):
+        if kind in ("auto", one.structure.kind) and one.cost < 10 * best.candidate.cost:
+            estimate = Estimate(one, ranking.record)
+            if estimate.has_sign and estimate.explained > 0.9:
+                return ranking._replace(
+                    scores=ranking.scores[place:]
+                ) if kind == "auto" else ranking, estimate
+    return ranking, best
+
+
 def _search_long(
     record: Record, kind: ModelKind, advance: Callable[[float], None]
 ) -> tuple[Ranking, Candidate, Record]:
@@ -89,7 +105,7 @@ def _search_long(
         raise InvalidInput("pv", "shows no significant response to the input")
     # Averaging hides feedback and colours the errors, so the finest excerpt speaks for the noise.
     finest, first = found[0]
-    trials = []
+    record, trials = replace(record, stepped=finest.record.stepped), []
     for ranking, candidate in found:
         trials.append((ranking, replace(candidate, noise=first.noise, at_rest=False).scored(record)))
         advance(0.1 / len(found))
@@ -99,8 +115,8 @@ def _search_long(
     if score(resting, record, rows) < score(candidate, record, rows):
         candidate = resting
     else:
-        record = record.without(candidate.delay + 1)
+        record = record.without(candidate.longest_delay)
     advance(0.05)
-    candidate = candidate.fitted(record, max(5, min(25, 3_000_000 // len(record.time))))
+    candidate = candidate.fitted(record, max(5, min(25, 3_000_000 // len(record.time))), hold_noise=True)
     advance(0.3)
     return ranking._replace(loop=finest.loop, record=finest.record), candidate, record

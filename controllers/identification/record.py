@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import median_filter
 
 from controllers.identification.response import Array, Held
@@ -27,6 +27,8 @@ class Record:
     """The times before which the input is not known: the start, and the ends of the longest gaps."""
     period: float
     """In seconds."""
+    stepped: bool = False
+    """The input is taken to have stepped, by an amount not known, in the first row."""
 
     @property
     def span(self) -> float:
@@ -38,20 +40,31 @@ class Record:
         return len(self.input.time) > 10
 
     @cached_property
+    def first_move(self) -> float:
+        """When the input first leaves the band that its own noise may fill."""
+        distance = np.abs(self.input.level)
+        return float(self.input.time[np.argmax(distance > 0.1 * distance.max())])
+
+    @cached_property
     def quiet_start(self) -> bool:
         """Whether the pv shows no trend before the input first moves."""
-        rows = int(np.searchsorted(self.time, self.input.time[1], "right"))
+        rows = int(np.searchsorted(self.time, self.first_move, "right"))
         if self.busy and rows < 8:
             return False
         time, pv = self.time[: max(rows, 8)], self.pv[: max(rows, 8)]
-        return bool(np.ptp(pv) == 0 or (len(pv) - 2) * (r2 := np.corrcoef(time, pv)[0, 1] ** 2) < 16 * (1 - r2))
+        return bool(
+            np.ptp(pv) == 0 or (len(pv) - 2) * (r2 := np.corrcoef(time, pv)[0, 1] ** 2) < 16 * (1 - r2)
+        )
 
     def without(self, delay: float) -> Self:
         """Without the rows that answer an input which was not recorded, if few."""
         keep = np.ones(len(self.time), bool)
-        for restart in self.restarts[self.quiet_start :]:
-            keep &= (self.time < restart) | (self.time > restart + delay)
-        if keep.all() or keep.sum() < max(MIN_ROWS, 0.75 * len(keep)):
+        settled = self.stepped or (self.quiet_start and (self.first_move > delay or not self.busy))
+        for restart in self.restarts[settled:]:
+            # The delay is a first estimate, so it gets a margin; but a lone step needs its baseline.
+            margin = delay if restart or self.busy else min(delay, self.first_move / 2)
+            keep &= (self.time < restart) | (self.time > restart + delay + min(margin, 0.02 * self.span) + 1)
+        if keep.all() or keep.sum() < max(MIN_ROWS, 0.6 * len(keep)):
             return self
         return replace(self, time=self.time[keep], pv=self.pv[keep])
 
@@ -59,7 +72,7 @@ class Record:
         """Means of `factor` rows each: the `rows` of them in which the input varies most."""
 
         def means(values: Array) -> Array:
-            return values[: len(values) // factor * factor].reshape(-1, factor).mean(axis=1)
+            return np.asarray(values[: len(values) // factor * factor].reshape(-1, factor).mean(axis=1))
 
         moved = means(self.input.at(self.time))
         starts = range(0, max(len(moved) - rows, 0) + 1, rows // 8)
@@ -147,7 +160,7 @@ def _disturbance(time: Array, values: Array, moved: Held) -> Held | None:
     return load
 
 
-def _spikes(pv: Array) -> Array:
+def _spikes(pv: Array) -> NDArray[np.bool_]:
     """Rare rows that stand far from their neighbours, by the measure of both the noise and the moves."""
     smooth = median_filter(pv, 5, mode="mirror")
     limit = max(10 * float(np.median(np.abs(np.diff(pv)))), 0.3 * float(np.ptp(smooth)))

@@ -21,7 +21,8 @@ def starts(structure: Structure, record: Record, like: Candidate, count: int) ->
         others = guess.columns(record, record.time)[1:]
         delays = _delays(guess, record, structure.poles(shape), record.input, others)
         found += [replace(guess, delay=delay, cost=cost) for cost, delay in delays]
-    return sorted(found, key=lambda guess: guess.cost)[:count]
+    found.sort(key=lambda guess: guess.cost)
+    return [guess for guess in found[:count] if guess.cost <= 3 * found[0].cost]
 
 
 def with_path(candidate: Candidate, record: Record) -> Candidate:

@@ -33,6 +33,7 @@ class Ranking(NamedTuple):
 def search(record: Record, advance: Callable[[float], None]) -> Ranking:
     """`advance` is told each share of the work as it is done."""
     loop = kind_of_loop(record)
+    record = replace(record, stepped=loop == "unexcited")
     found = _fit_all(record, (), advance)
     if loop != "open":
         # Under feedback the input answers the noise, and only a model of that noise keeps the fit unbiased.
@@ -40,12 +41,12 @@ def search(record: Record, advance: Callable[[float], None]) -> Ranking:
         coloured = replace(best, noise=DRIFTING).fitted(record)
         if len(record.time) * math.log(_floored(best, record) / _floored(coloured, record)) > 25:
             found = _fit_all(record, coloured.noise, lambda _: None, found)
-    best = min(found, key=lambda one: one.cost)
-    if best.delay > 1 and not _rank(record, loop, found).best("auto").at_rest:
-        whole, record = record, record.without(best.delay + 1)
-        if record is not whole:
-            found = [one.fitted(record) if one.cost < 5 * best.cost else one.scored(record) for one in found]
-    return _rank(record, loop, found)
+    ranking = _rank(record, loop, found)
+    best = ranking.best("auto")
+    if (best.at_rest and not record.busy) or (rest := record.without(best.longest_delay)) is record:
+        return ranking
+    found = [one.fitted(rest) if one.cost < 10 * best.cost else one.scored(rest) for one in found]
+    return _rank(rest, loop, found)
 
 
 def score(candidate: Candidate, record: Record, independent_rows: float) -> float:
@@ -54,8 +55,10 @@ def score(candidate: Candidate, record: Record, independent_rows: float) -> floa
     if not candidate.at_rest:
         # A free start can soak up a model's misfit, so where the start looks quiet it needs strong evidence.
         size += (0.7 + 0.3 * structure.lags) * (3 if record.quiet_start and len(record.restarts) == 1 else 1)
-    if structure.kind != "integrator" and candidate.shape[0] > math.log(2 * record.span):
+    if candidate.shape and candidate.shape[0] > math.log(2 * record.span):
         size += 1.5  # So long a lag is an integrator in disguise.
+    if structure.kind == "unstable" and not record.busy and record.span > 10 * math.exp(candidate.shape[0]):
+        size += 100  # A few steps cannot have held it for so long.
     return independent_rows * math.log(_floored(candidate, record)) + _PER_PARAMETER * size
 
 
@@ -67,7 +70,9 @@ def _floored(candidate: Candidate, record: Record) -> float:
 def _rank(record: Record, loop: Loop, found: Sequence[Candidate]) -> Ranking:
     closest = min(found, key=lambda one: score(one, record, len(record.time)))
     weights, errors = closest.solve(record)
-    inflation = Bands(closest.sensitivities(record, weights), errors).spread().inflation
+    bands = Bands(closest.sensitivities(record, weights), errors)
+    # Structures differ at frequencies that the errors show, unlike the gain, which rests on the very lowest.
+    inflation = min(bands.spread().inflation, max(1.5 * bands.slow_excess(), 1.0))
     rows = max(len(record.time) / inflation, _FEWEST_ROWS)
     scores: dict[Structure, tuple[float, Candidate]] = {}
     for one in sorted(found, key=lambda one: score(one, record, rows)):
@@ -97,9 +102,18 @@ def _fit_all(
         best = min((guess.fitted(record, 4) for guess in guesses), key=lambda one: one.cost)
         if _floored(best, record) < 30 * _floored(like, record):
             best = best.fitted(record)
-        found += [best, replace(best, at_rest=True).fitted(record, 25 if best.cost < 2 * like.cost else 4)]
+        resting = [replace(best, at_rest=True)]
+        if record.disturbance:
+            resting.append(with_path(resting[0], record))
+        steps = 25 if best.cost < 2 * like.cost else 4 if best.cost < 10 * like.cost else 0
+        found += [best, min((one.fitted(record, steps) for one in resting), key=lambda one: one.cost)]
         like = min(found, key=lambda one: one.cost)
         advance(1 / len(STRUCTURES))
+    if like.structure.lags == 1 and like.structure.kind != "fopdt":
+        # The richer form may only have found a minimum that the plain one missed.
+        plain = next(one for one in STRUCTURES if (one.kind, one.lags) == (like.structure.kind, 0))
+        delay = like.delay + like.structure.total_lag(like.shape)
+        found.append(replace(like, structure=plain, shape=like.shape[:-1], delay=delay).fitted(record))
     return found
 
 

@@ -40,6 +40,12 @@ class Bands:
         self.frequencies = 2 * np.sin(np.pi * (edges[:-1] + edges[1:] - 1) / (4 * self.rows))
         slopes.clear()
 
+    def slow_excess(self) -> float:
+        """The errors' greatest power over two octaves of low frequencies, over their mean power."""
+        ends, power = np.cumsum(self.counts), self.products[:, -1, -1]
+        groups = [(ends > low) & (ends <= 4 * low) for low in (3, 12, 48) if low < self.rows]
+        return max(float(power[group].sum() / self.counts[group].sum()) for group in groups) * self.rows
+
     def spread(self, known: int = 0) -> Spread:
         """With the first `known` parameters taken as exact."""
         products = self.products[:, known:, known:]
@@ -77,7 +83,8 @@ class Bands:
     def _spectra(self) -> tuple[Array, Array]:
         corners = np.geomspace(4 / self.rows, 2, 16)[:, None]
         passes = 1 / (1 + (self.frequencies / corners) ** 2)
-        shapes = np.concatenate([passes, passes**2])
+        # A steep slope must level off where the errors can still show it.
+        shapes = np.concatenate([passes, passes[corners[:, 0] >= 14 / self.rows] ** 2])
         coloured = (1 + np.geomspace(0.5, 1e9, 28)[:, None, None] * shapes).reshape(-1, len(self.counts))
         prior = np.r_[1.0, np.full(len(coloured), 1 / len(coloured))]
         return np.vstack([np.ones(len(self.counts)), coloured]), prior

@@ -12,7 +12,7 @@ _BINS = 2500
 
 def draw(recording: Recording, fit: Fit) -> Figure:
     time, values = recording.time, recording.values
-    drivers = [role for role in ("input", "disturbance") if role in values]
+    drivers: list[str] = [role for role in ("input", "disturbance") if role in values]
     figure = Figure(figsize=(9, 5 + len(drivers)), layout="constrained")
     pv, left, *others = figure.subplots(
         2 + len(drivers), sharex=True, height_ratios=(3, 1, *[1] * len(drivers))
