@@ -92,16 +92,29 @@ def simc(process: Process, order: int, period: float, closed_loop: float, cap: f
     return PidSettings(kc=kc, ti=ti, td=td, derivative_filter_time=smoothing)
 
 
-def at_ms(
-    verdict_of: Callable[[float], Verdict | None], cap: float, start: float, step: float
-) -> Verdict | None:
-    """Turn one knob, where more is faster, until the true plant's Ms or noise gain is at its limit."""
+def at_ms(design: Callable[[float, float], Verdict | None], cap: float, step: float) -> Verdict | None:
+    """Turn one knob from 0, where more is faster, until the true plant's Ms or noise gain is at its limit.
+
+    `design` takes the knob and a cap to design for, which is lowered if the true plant exceeds the real one.
+    """
+    aim = cap
+
+    def verdict_of(knob: float) -> Verdict | None:
+        nonlocal aim
+        verdict = design(knob, aim)
+        if verdict and cap < verdict.standing.noise_gain < 1.5 * cap:
+            aim *= 0.995 * cap / verdict.standing.noise_gain
+            verdict = design(knob, aim)
+        return verdict
 
     def excess(verdict: Verdict | None) -> float:
-        return max(verdict.standing.ms / MS, verdict.standing.noise_gain / cap / 1.02) - 1 if verdict else 1
+        if not verdict:
+            return 1
+        ms, noise = verdict.standing.ms / MS - 1, verdict.standing.noise_gain / cap - 1
+        return max(ms, noise) if noise > 0.001 else ms
 
     inside = outside = None
-    knob, allowed = start, []
+    knob, allowed = 0.0, []
     for _ in range(14):
         over = excess(verdict := verdict_of(knob))
         if verdict and over <= 0.001:
@@ -138,11 +151,11 @@ def compare(process: Process, seed: int) -> Row:
         return judge(Tuning(model=model, controller=settings), period, plant)
 
     def simc_at_ms(order: int, cap: float) -> Verdict | None:
-        def verdict(knob: float) -> Verdict | None:
+        def verdict(knob: float, aim: float) -> Verdict | None:
             own = process.half_rule(order, period)[2]
-            return on_plant(simc(process, order, period, own * (2 * math.exp(-knob) - 1), cap))
+            return on_plant(simc(process, order, period, own * (2 * math.exp(-knob) - 1), aim))
 
-        return at_ms(verdict, cap, 0, 0.5)
+        return at_ms(verdict, cap, 0.5)
 
     pi = simc_at_ms(1, math.inf)
     cap = 10 * max(pi.standing.noise_gain, 0 if process.integrates else 1 / process.gain)
@@ -151,16 +164,16 @@ def compare(process: Process, seed: int) -> Row:
     delivered = {each.type: on_plant(each.controller, model) for each in advice.candidates}
 
     def imcd_at_ms(block: str) -> Verdict | None:
-        def verdict(knob: float) -> Verdict | None:
-            if not knob:
+        def verdict(knob: float, aim: float) -> Verdict | None:
+            if not knob and aim == cap:
                 return delivered[block]
-            goals = advice.goals._replace(ms=1 + (MS - 1) * math.exp(knob))
+            goals = advice.goals._replace(ms=1 + (MS - 1) * math.exp(knob), max_noise_gain=aim)
             try:
                 return on_plant(best_of(block, model, period, goals).settings, model)
             except InvalidInput:
                 return None
 
-        return at_ms(verdict, cap, 0, 0.2)
+        return at_ms(verdict, cap, 0.2)
 
     chosen, as_delivered = imcd_at_ms(advice.recommended), delivered[advice.recommended]
     predictive = min((each for each in advice.candidates if each.type != "pid"), key=lambda c: c.load_iae)
@@ -191,7 +204,11 @@ def report(rows: list[Row]) -> bool:
     ms, names = np.array([row.delivered_ms for row in rows]), list(rows[0].iae)
     print(f"\nStable on the true plant: {np.isfinite(ms).sum()} of {len(rows)} recommended loops,", end=" ")
     print(f"and every candidate on {sum(row.all_stable for row in rows)} processes")
-    print("True Ms as delivered (least, median, 90 %, most):", np.quantile(ms, [0, 0.5, 0.9, 1]).round(2))
+    print(
+        "True Ms as delivered (least, median, 90 %, most):",
+        np.quantile(ms, [0, 0.5, 0.9, 1], method="nearest").round(2),
+    )
+    print("Above 2:", [f"{row.name}: {row.delivered_ms:.2f}" for row in rows if row.delivered_ms > 2])
     blocks = [row.block for row in rows]
     print("Recommended:", {block: blocks.count(block) for block in sorted(set(blocks))})
     print("\nLoad IAE over SIMC PI's, geometric mean\nfamily", *names, sep=" | ")

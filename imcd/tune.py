@@ -72,7 +72,7 @@ def tune(
     if (period := source.period if period is None else period) is None:
         raise Failure("--period: is required: the seconds between two scans of the loop")
     with _flagged(file or config):
-        advice = autotune.tune(source.model, period, goals)  # type: ignore[arg-type]
+        advice = autotune.tune(source.model, period, goals)
     try:
         text = advice.config(block)
     except InvalidInput as error:
@@ -107,8 +107,9 @@ def advise(
 ) -> None:
     """Set up P-IMC from one recorded step.
 
-    Alone, it reads the model from a step in manual or compensatory mode. Given the settings in force, it
-    reads a set-point step at gain 1, and says which of them to move.
+    Alone, it reads the model from a step in manual or compensatory mode.
+
+    Given the settings in force, it reads a set-point step at gain 1, and says which of them to move.
     """
     from controllers.autotune import diagnose, read_step
     from controllers.autotune.advice import config_lines

@@ -9,7 +9,7 @@ from typing import Any
 from controllers.autotune.candidate import Candidate, describe
 from controllers.autotune.families import EXPLORERS, best_of
 from controllers.autotune.goals import SLACK, Bounds, Goals, Standing
-from controllers.models import LinearModel
+from controllers.models import LinearModel, Model
 from controllers.sampling import sample
 from controllers.spec import InvalidInput, Spec, nearest
 from controllers.tuning import Settings
@@ -56,7 +56,7 @@ class Advice:
         }
 
 
-def tune(model: LinearModel, period: float, goals: Goals | None = None) -> Advice:
+def tune(model: Model, period: float, goals: Goals | None = None) -> Advice:
     """For each block, the least load IAE that meets the goals on the model. Raises InvalidInput."""
     if not isinstance(model, LinearModel):
         raise InvalidInput("model.type", "tuning needs a linear model; fit one at the operating point")

@@ -44,7 +44,10 @@ def describe(found: Found, model: LinearModel, period: float, bounds: Bounds) ->
     margins = analyse(Tuning(model=model, controller=settings), period)
     standing = Standing.of(margins)
     met = max(bounds.ratios(standing)) <= 1 + 1e-3
-    return Candidate(settings, margins, found.verdict.load_iae, setpoint, met, _note(standing, bounds, met))
+    note = _note(standing, bounds, met)
+    if met and (setpoint.overshoot or 0) > 20:
+        note += f" A set-point step overshoots by {setpoint.overshoot:.0f} %; a lower Ms calms it."
+    return Candidate(settings, margins, found.verdict.load_iae, setpoint, met, note)
 
 
 def _note(standing: Standing, bounds: Bounds, met: bool) -> str:

@@ -1,6 +1,7 @@
 """P-IMC's settings from a model: the choice of K_f, and the step test made in simulated time."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from controllers.autotune.scales import action, effective_delay, settles, slowes
 from controllers.autotune.step_reading import Reading, read_response
 from controllers.models import LinearModel
 from controllers.polynomials import Array
+from controllers.sampling import MAX_DELAY_SAMPLES
 from controllers.spec import InvalidInput
 from controllers.tuning import PidSettings, Tuning
 
@@ -26,9 +28,11 @@ def read_model(model: LinearModel, period: float, most_feedback: float = math.in
     else:
         feedback_gain, duration = _feedback(model, period, most_feedback)
     try:
-        return read_response(*_step_response(model, period, feedback_gain, duration), feedback_gain)
+        reading = read_response(*_step_response(model, period, feedback_gain, duration), feedback_gain)
     except InvalidInput:
         raise InvalidInput("model", "its step response shows no steady value to read") from None
+    # A slow start reads as more dead time than the model has, which may be more than a block can store.
+    return replace(reading, model_delay=min(reading.model_delay, MAX_DELAY_SAMPLES * period))
 
 
 def _feedback(model: LinearModel, period: float, most: float) -> tuple[float, float]:

@@ -15,8 +15,8 @@ from controllers.tuning import PimcSettings
 
 Shape = Literal["monotone", "inverse", "overshoot", "inverse and overshoot"]
 
-# Shares of the response: where it is first seen to move, and the least overshoot or dip that counts.
-_MOVED, _OVERSHOOT, _DIP = 0.005, 0.02, 0.01
+# Shares of the response: where it is first seen to move, and the least overshoot or mean dip that counts.
+_MOVED, _OVERSHOOT, _DIP = 0.005, 0.02, 0.003
 _FEWEST, _MOST = 20, 20_000
 
 
@@ -105,7 +105,8 @@ def read_step(time: ArrayLike, input: ArrayLike, pv: ArrayLike, feedback_gain: f
 
 def read_response(time: Array, response: Array, feedback_gain: float = 0.0) -> Reading:
     """`response` is to a unit step at time 0, and starts from 0."""
-    time, response, noise = _smoothed(time, response)
+    raw_time, raw, raw_noise = time, response, _noise(response)
+    time, response, noise = _smoothed(time, response, raw_noise)
     tenth = max(len(time) // 10, 2)
     final = float(response[-tenth:].mean())
     if abs(final) <= 10 * noise or abs(final) < 0.02 * abs(response).max():
@@ -126,7 +127,9 @@ def read_response(time: Array, response: Array, feedback_gain: float = 0.0) -> R
     start = int(np.flatnonzero(share[:half] <= max(_MOVED * height, noise)).max(initial=0))
     delay = _crossing(time, share, start, max(_MOVED * height, noise))
     settling = time[top] if overshoots else _crossing(time, share, int(np.argmax(share >= 0.95)) - 1, 0.95)
-    dips = share[: start + 1].min() < -(_DIP + 4 * noise)
+    # Smoothing makes a dip of any sharp start, so this is read from the samples themselves.
+    early = raw[raw_time <= delay] / final
+    dips = early.mean() < -(_DIP + 4 * raw_noise / abs(final) / math.sqrt(len(early)))
     shapes: tuple[Shape, ...] = ("monotone", "inverse", "overshoot", "inverse and overshoot")
     return Reading(
         shapes[int(dips) + 2 * int(overshoots)],
@@ -142,11 +145,15 @@ def _crossing(time: Array, values: Array, before: int, level: float) -> float:
     return float(np.interp(level, values[before : before + 2], time[before : before + 2]))
 
 
-def _smoothed(time: Array, response: Array) -> tuple[Array, Array, float]:
-    """On even times, smoothed no more than its noise asks for, and the noise that is left."""
-    # Third differences hold little of a smooth response, and 20 times the variance of white noise.
+def _noise(response: Array) -> float:
+    """Third differences hold little of a smooth response, and 20 times the variance of white noise."""
+    # The largest twentieth may be corners. Leaving it out takes 13 % off a normal deviation.
     third = np.sort(abs(np.diff(response, 3)))
-    noise = float(np.sqrt((third[: max(int(0.95 * len(third)), 1)] ** 2).mean() / 20)) / 0.87
+    return float(np.sqrt((third[: max(int(0.95 * len(third)), 1)] ** 2).mean() / 20)) / 0.87
+
+
+def _smoothed(time: Array, response: Array, noise: float) -> tuple[Array, Array, float]:
+    """On even times, smoothed no more than its noise asks for, and the noise that is left."""
     even = np.linspace(0, time[-1], len(time))
     response = np.interp(even, time, response)
     if (group := len(time) // _MOST) > 1:

@@ -48,6 +48,11 @@ def test_section_3_gives_the_papers_values(plant, shape, gain, delay, settling):
         assert reading.model_delay == approx(delay, abs=2)
 
 
+def test_a_sharp_start_in_noise_is_no_inverse_response():
+    plant = process([[5]], [[30, 1]], 3.0)
+    assert {read_step(*step_test(plant, 0.03, seed)).shape for seed in range(5)} == {"monotone"}
+
+
 def test_an_inverse_response_counts_as_dead_time():
     # 1 - (1 + 3t) e^-t is back at 0 at 1.904, and at 0.95 at 5.93.
     reading = read_step(*step_test(process([[-2, 1]], [[1, 2, 1]], 0.0), duration=30))
