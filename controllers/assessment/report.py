@@ -88,9 +88,11 @@ class Assessment:
             return " ".join(parts)
         if self.oscillation is None:
             return f"Cannot be judged: {self.unknown['oscillation']}."
+        tested = {"oscillation": self.oscillation, "stiction": self.stiction, "model drift": self.model_drift}
+        clear = f"No {' or '.join(name for name, result in tested.items() if result)} found"
         if self.harris and self.harris.index < FAR_FROM_BEST:
-            return "No fault found, though the error is far above the least that the dead time allows."
-        return "No fault found."
+            return f"{clear}, though the error is far above the least that the dead time allows."
+        return f"{clear}."
 
 
 def assess(trace: Trace, known: Known, newest: bool = False, thorough: bool = True) -> Assessment:

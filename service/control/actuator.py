@@ -41,7 +41,7 @@ class Actuator(Outlet):
 
     def wants_read(self, now: float, doubt: bool) -> bool:
         """Asked once before each step. There is `doubt` after a lapse in which the PLC may have acted."""
-        self._read = self.follows or doubt or now >= self._check_at or now < self._doubt_until
+        self._read = self.follows or self.watched or doubt or now >= self._check_at or now < self._doubt_until
         if now >= self._check_at:
             self._check_at = (
                 math.floor(now / CHECK_INTERVAL - self._phase) + 1 + self._phase
@@ -56,14 +56,16 @@ class Actuator(Outlet):
 
     def _sense(self, now: float, link: str | None) -> None:
         out, readback = self.out, self.readback
-        self.overridden, self.position = False, None
+        self.overridden, self.intruded, self.position = False, False, None
         if link or out.problem or (readback is not None and readback.problem):
             problem = link or complaint("out", out) or complaint("readback", readback) or ""
             self.obstacle, self.known = Obstacle(Cause.FAULT, problem), False
             return
         self.obstacle, self.known = None, True
         self.position = None if readback is None else readback.value
-        changed = self._read and not self.follows and not self._is_recent(out.value, 1e-6 * self._span)
+        self.intruded = changed = (
+            self._read and not self.follows and not self._is_recent(out.value, 1e-6 * self._span)
+        )
         if changed:
             self.overridden, self._doubt_until = now >= self._doubt_until, now + CHECK_INTERVAL
             self._alarm(Alarm.OVERWRITTEN, f"something else is writing {out.address}")

@@ -17,6 +17,11 @@ class Cascade(Outlet):
         self._all = loops  # looked up in each scan, since the inner loop may be replaced
 
     @property
+    def commanded(self) -> float:
+        given = self._all[self.inner].setpoint.from_outer if self.inner in self._all else None
+        return self._unrounded if given is None else given
+
+    @property
     def reaches_plc(self) -> bool:
         return self.inner in self._all and self._all[self.inner].outlet.reaches_plc
 

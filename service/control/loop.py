@@ -242,6 +242,8 @@ class Loop:
             controller.warm = False
         if outlet.overridden:
             self._engaged = None
+        if outlet.intruded and self.mode is Mode.MANUAL:
+            self._let_go("something else wrote it")
         if missed:
             controller.coast(missed, outlet.held, disturbance)
         if controller.warm:

@@ -26,6 +26,8 @@ class Outlet(ABC):
         self.applied = self.held = math.nan  # in the last period, and before it
         self.surprised = False  # it changed out of sight, so the blocks' past is wrong
         self.overridden = False  # someone else has moved it: start again from there
+        self.intruded = False  # the same, also when it is not the first time
+        self.watched = False  # read it back in every scan
         self.limited = False  # the last output was not the one wanted
         self.position: float | None = None  # as read back from the actuator
         self.selected: Loop | None = None

@@ -180,6 +180,7 @@ class StepTests:
             elif test.way_back:
                 test.way_back.scanned(group.just_missed)
                 self._arrive(name, test, test.way_back)
+            group.loops[name].outlet.watched = bool(test.run or test.way_back)
 
     def _changed(self, event: Event) -> None:
         """A user's change to a loop ends its test. An output given by hand stands."""
@@ -233,6 +234,8 @@ class StepTests:
 
     def _enter(self, name: str, state: str, reason: str | None) -> None:
         test = self._tests[name]
+        if loop := self._runtime.loops.get(name):
+            loop.outlet.watched = test.way_back is not None
         test.report, test.stored = test.report | {"state": state, "reason": reason}, False
         self._unsaved.set()
         self._journal.report(Event(Origin(SERVICE_AUTHOR, reason), "step_test", name, {"state": state}))

@@ -1,5 +1,6 @@
 """What an engineer asks of a step test, and whether the loop can take it."""
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -54,6 +55,9 @@ class Plan(Goals):
                 raise Conflict(f"the plant of {loop.name} may run away in manual; test it in auto")
             if not loop.at_rest_in_manual:
                 raise Conflict(f"the output of {loop.name} is moving, or is the PLC's; set it by REST first")
+            slowest = min(loop.limits.rate_up or math.inf, loop.limits.rate_down or math.inf)
+            if (ramp := abs(self.step) * (1 + (self.shape == "doublet")) / slowest) >= self.duration:
+                raise InvalidInput("duration", f"must be longer than the output's ramp, {ramp:g} s")
             return self._within(loop.outlet.commanded, loop.limits.low, loop.limits.high, "output")
         low, high = loop.record.definition.setpoint_limits.bounds
         setpoint = shown.pv if loop.asked_setpoint is None else loop.asked_setpoint

@@ -3,6 +3,7 @@
 import math
 from array import array
 
+from service.control.custody import Cause
 from service.control.loop import Loop
 from service.modes import ActualMode, Mode
 from service.steptest.plan import Plan
@@ -34,11 +35,14 @@ class Run:
     @property
     def displaced(self) -> bool:
         """The output may be away from where the test found it, by the test's doing."""
-        return self.mode is Mode.MANUAL and (self._offset != 0 or not self.loop.at_rest_in_manual)
+        moved = self._offset != 0 or abs(self.left_at - self.start) > tolerance(self.loop)
+        return self.mode is Mode.MANUAL and (moved or not self.loop.at_rest_in_manual)
 
     def scanned(self, missed: int) -> None:
         """After each scan of the loop. What it sets takes effect in the next."""
         loop, shown, plan = self.loop, self.loop.snapshot, self.plan
+        if loop.obstacle and loop.obstacle.cause is Cause.WITHHELD:
+            return self.abort(loop.obstacle.text, restore=False)
         away = abs(loop.outlet.commanded - self.start - self._offset) > tolerance(loop)
         self._astray = self._astray + 1 if self.mode is Mode.MANUAL and loop.at_rest_in_manual and away else 0
         if not self._astray:
@@ -50,7 +54,8 @@ class Run:
         if self.mode is Mode.AUTO and loop.asked_setpoint != self.start:
             return self.abort("the set point was changed")
         if self._astray > 1 + READ_LAG / loop.period:
-            return self.abort(shown.reason or "the output was changed at the plant", restore=False)
+            ours = abs(loop.outlet.commanded - self.left_at) <= tolerance(loop)  # our write never landed
+            return self.abort(shown.reason or "the output was changed at the plant", restore=ours)
         self._slots += missed
         self.elapsed = self._slots * loop.period
         if self._slots >= len(self.time) * self._every:
@@ -62,8 +67,8 @@ class Run:
         self._slots += 1
         offset = next((offset for offset, end in self._levels if self._slots * loop.period < end), None)
         if offset is None:
-            self.done = True
-        elif offset != self._offset:
+            self.done = not self._astray
+        elif offset != self._offset and not self._astray:
             self._move(offset)
 
     def abort(self, cause: str, *, restore: bool = True) -> None:

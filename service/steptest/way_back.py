@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
+from service.control.custody import Cause
 from service.control.loop import Loop
 from service.modes import Mode
 
 
 def tolerance(loop: Loop) -> float:
-    return loop.outlet.resolution + 1e-5 * (loop.limits.high - loop.limits.low)
+    return 0.51 * loop.outlet.resolution + 1e-5 * (loop.limits.high - loop.limits.low)
 
 
 class WayBack:
@@ -19,13 +20,14 @@ class WayBack:
         self.loop = loop
         self.outcome: str | None = None
         self._start, self._left, self._patience = start, left, patience
-        self._sent = False
+        self._sent, self._tries = False, 2
 
     def scanned(self, missed: int) -> None:
         loop, output, slack = self.loop, self.loop.outlet.commanded, tolerance(self.loop)
+        withheld = loop.obstacle is not None and loop.obstacle.cause is Cause.WITHHELD
         if loop.mode is not Mode.MANUAL:
             self.give_up(f"the loop is in {loop.mode}")
-        elif loop.handshake.active and not loop.by_operator:
+        elif withheld or (loop.handshake.active and not loop.by_operator):
             self.give_up("the PLC has the loop")
         elif loop.obstacle or self._patience < 0:
             self._sent = False
@@ -36,9 +38,12 @@ class WayBack:
             self.outcome = f"the output is back at {self._start:g}"
         elif self._sent and not loop.at_rest_in_manual:
             self._left = [(output, output)]
-        elif self._sent or not any(low - slack <= output <= high + slack for low, high in self._left):
+        elif not any(low - slack <= output <= high + slack for low, high in self._left):
             self.give_up(f"it is at {output:g}, and not by the test's doing")
+        elif not self._tries:
+            self.give_up(loop.snapshot.reason or "the write does not hold")
         else:
+            self._tries -= self._sent
             self._sent = True
             loop.set_output(self._start)
 

@@ -42,9 +42,14 @@ async def reaches(api, *states):
 
 
 async def stepped(api, **plan):
+    async def moved():
+        test = (await api.get(ROUTE)).json()
+        assert test["state"] == "running", test["reason"]
+        return (await api.loop())["output"] == 39
+
     await api.wait(actual_mode="manual")
     assert (await api.post(ROUTE, json=PLAN | plan)).status_code == 202
-    await api.wait(output=39)
+    await until(moved)
 
 
 async def completed(api, plan):
