@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from controllers.spec import InvalidInput
-from imcd import assess, browse, cert, identify, process, tokens, tune
+from imcd import assess, backup, browse, cert, identify, process, tokens, transfer, tune
 from imcd.failure import Failure
 from imcd.files import load, load_service_config
 from imcd.options import ConfigFile
@@ -100,6 +100,10 @@ app.command()(tune.tune)
 app.command()(tune.advise)
 app.command()(assess.assess)
 app.command()(browse.browse)
+app.command()(transfer.export)
+app.command("import")(transfer.import_)
+app.command()(backup.backup)
+app.command()(backup.restore)
 app.add_typer(tokens.app, name="token")
 app.add_typer(cert.app, name="cert")
 

@@ -16,7 +16,7 @@ from service.loop_tuning import LoopTuning
 from service.modes import BY_HAND, Mode, check_mode
 from service.records import Event, LoopRecord, Operation, Origin
 from service.runtime import Runtime
-from service.store import loops
+from service.store import loops, screening
 from service.succession import replacement
 from service.wiring import check_wiring, outer_of
 
@@ -140,14 +140,21 @@ class Commands:
                 return old is None
 
     async def remove_loop(self, name: str, origin: Origin) -> None:
-        async with self._designing, self._journal.lock:
-            self._check_inner_is_free(self.loop(name).record)
-            if outer := outer_of(name, self._definitions()):
-                raise Conflict(f"loop {name} is the inner loop of {outer}; remove that first")
-            event = Event(origin, "remove", name, {"old": self.loop(name).record.plain()})
-            await self._journal.write(lambda connection: loops.remove(connection, name), event)
-            await self._runtime.remove(name)
-            self._announce(event)
+        """Also one that does not run because it was set aside as invalid."""
+        async with self._designing:
+            invalid = {} if name in self._runtime.loops else await self._journal.read(screening.set_aside)
+            async with self._journal.lock:
+                if name in invalid:
+                    event = Event(origin, "remove", name, {"old": None, "invalid": invalid[name]})
+                else:
+                    self._check_inner_is_free(self.loop(name).record)
+                    if outer := outer_of(name, self._definitions()):
+                        raise Conflict(f"loop {name} is the inner loop of {outer}; remove that first")
+                    event = Event(origin, "remove", name, {"old": self.loop(name).record.plain()})
+                await self._journal.write(lambda connection: loops.remove(connection, name), event)
+                if name not in invalid:
+                    await self._runtime.remove(name)
+                self._announce(event)
 
     def _announce(self, event: Event) -> None:
         for watcher in self.watchers:

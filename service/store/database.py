@@ -5,17 +5,15 @@ import sqlite3
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from alembic import command
-from alembic.config import Config as AlembicConfig
-from alembic.util import CommandError
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
 from service.errors import StoreUnavailable
+from service.store import versions
+from service.store.claim import FileClaim, SessionClaim
 
 # How long a change waits for a locked or unreachable database before it is refused.
 PATIENCE = 3
@@ -42,7 +40,8 @@ class Database:
         self.url = parse_url(url)
         self._sqlite = self.url.drivername == "sqlite"
         self._engine = _sqlite_engine(self.url) if self._sqlite else _postgres_engine(self.url)
-        self._claim: sqlite3.Connection | None = None
+        self.file = Path(str(self.url.database)) if self._sqlite else None
+        self._claim: FileClaim | SessionClaim | None = None
         # Copies of the sockets, since a number that the driver has closed may be another's by now.
         self._sockets: dict[Any, socket.socket] = {}
         self._sockets_lock = threading.Lock()
@@ -71,33 +70,30 @@ class Database:
         if not self._sqlite:
             connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
 
-    def migrate(self) -> None:
-        config = AlembicConfig()
-        config.set_main_option("script_location", str(files("migrations")).replace("%", "%%"))
-        with self.transaction() as connection:
+    @contextmanager
+    def long_transaction(self, *, write: bool) -> Iterator[Connection]:
+        """With no time limit. A reader sees one instant throughout, and a writer may migrate."""
+        with self.transaction(write=write) as connection:
             if not self._sqlite:
+                if not write:
+                    connection.execute(text("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"))
                 connection.execute(text("SET LOCAL statement_timeout = 0"))
-                connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
-            config.attributes["connection"] = connection
-            try:
-                command.upgrade(config, "head")
-            except CommandError as error:
-                raise StoreUnavailable(f"the database was written by a newer imcd ({error})") from error
+                self.allow_idling(connection)
+                if write:
+                    connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+            yield connection
+
+    def migrate(self) -> None:
+        with self.long_transaction(write=True) as connection:
+            versions.upgrade(connection)
 
     def claim(self) -> None:
-        """Refuse to be the second service on a SQLite file: both would write the same outputs."""
-        if not self._sqlite:
-            return
-        try:
-            # SQLite's own file lock is portable, and ends with the process however that ends.
-            path = f"{Path(str(self.url.database)).resolve()}.lock"
-            self._claim = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
-            self._claim.execute("PRAGMA journal_mode = OFF")
-            self._claim.execute("BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
-            cause = "another imcd is already running on it" if busy else error
-            raise StoreUnavailable(f"the database is unavailable: {cause}") from error
+        """Be the only service, import or restore on this database until `close`, or raise."""
+        if self.file:
+            self._claim = FileClaim(self.file)
+        else:
+            _, arguments = self._engine.dialect.create_connect_args(self.url)
+            self._claim = SessionClaim(_postgres_defaults(self.url) | dict(arguments))
 
     def hang_up(self) -> None:
         """Break every connection, which frees the threads that wait for a frozen server."""
@@ -113,7 +109,7 @@ class Database:
         closing.join(1)
         self.hang_up()
         if self._claim is not None:
-            self._claim.close()
+            self._claim.release()
 
     def _remember(self, connection: Any, _: Any) -> None:
         with self._sockets_lock:
@@ -143,6 +139,10 @@ def _sqlite_engine(url: URL) -> Engine:
 
 
 def _postgres_engine(url: URL) -> Engine:
+    return create_engine(url, connect_args=_postgres_defaults(url), pool_pre_ping=True, pool_timeout=PATIENCE)
+
+
+def _postgres_defaults(url: URL) -> dict[str, Any]:
     defaults = {
         "connect_timeout": PATIENCE,
         "tcp_user_timeout": 2000 * PATIENCE,
@@ -150,5 +150,4 @@ def _postgres_engine(url: URL) -> Engine:
         "options": f"-c statement_timeout={1000 * PATIENCE} -c idle_in_transaction_session_timeout=30s",
         "application_name": "imcd",
     }
-    arguments = {key: value for key, value in defaults.items() if key not in url.query}
-    return create_engine(url, connect_args=arguments, pool_pre_ping=True, pool_timeout=PATIENCE)
+    return {key: value for key, value in defaults.items() if key not in url.query}

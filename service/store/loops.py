@@ -37,6 +37,21 @@ def load(connection: sa.Connection, name: str | None = None) -> dict[str, Stored
     return stored
 
 
+def survey(connection: sa.Connection) -> tuple[dict[str, StoredLoop], dict[str, str]]:
+    """Those that can be read, and the cause for each other one that has not been removed."""
+    stored: dict[str, StoredLoop] = {}
+    invalid = {}
+    query = sa.select(loops.c.name, loops.c.removed, loops.c.invalid).order_by(loops.c.name)
+    for name, removed, cause in connection.execute(query).all():
+        try:
+            stored |= load(connection, name)
+        except ValueError as error:
+            cause = str(error)
+        if name not in stored and not removed:
+            invalid[name] = cause or "its tuning is missing"
+    return stored, invalid
+
+
 def last_revision(connection: sa.Connection, name: str) -> int:
     """0 if no loop ever had this name."""
     return connection.scalar(sa.select(loops.c.revision).where(loops.c.name == name)) or 0
@@ -59,6 +74,13 @@ def save(connection: sa.Connection, record: LoopRecord, origin: Origin) -> None:
 def save_operations(connection: sa.Connection, operations: Mapping[str, Operation]) -> None:
     if rows := [{"loop": name, **_columns(operation)} for name, operation in operations.items()]:
         connection.execute(loops.update().where(loops.c.name == sa.bindparam("loop")), rows)
+
+
+def all_to_manual(connection: sa.Connection, note: str) -> dict[str, str]:
+    """Also those that are set aside. Returns the modes that they had."""
+    modes = {row.name: row.mode for row in connection.execute(loops.select().where(~loops.c.removed))}
+    connection.execute(loops.update(), {"mode": Mode.MANUAL.value, "note": note, "held_since": None})
+    return modes
 
 
 def save_seed(connection: sa.Connection, name: str, seed: LoopConfig | None) -> None:

@@ -1,0 +1,162 @@
+"""A backup: a SQLite file with the schema of the database that it was made from, and a manifest."""
+
+import hashlib
+import sqlite3
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from importlib.metadata import version as installed_version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from service.errors import Refusal
+from service.records import utc_now
+from service.store import schema, versions
+
+# Rows in memory at once. A block of history is at most about 135 kB.
+BATCH = 200
+
+# Every release must be able to read this table, to tell that a backup is too new for it.
+_manifest = sa.Table(
+    "backup_manifest",
+    sa.MetaData(),
+    sa.Column("created", schema.Instant, nullable=False),
+    sa.Column("release", sa.Text, nullable=False),
+    sa.Column("version", sa.Text, nullable=False),
+    sa.Column("digests", sa.JSON, nullable=False),
+)
+
+
+class BadBackup(Refusal):
+    """The fault is the file's, and not the database's."""
+
+
+class Backup(NamedTuple):
+    file: sa.Connection
+    created: datetime
+    version: str
+
+
+def write(source: sa.Connection, path: Path, version: str, without: Collection[sa.Table] = ()) -> None:
+    """Into an empty file. The source is not migrated, so this can be the way back from an upgrade."""
+    left_out = {table.name for table in without}
+    with _connect(path, "mode=rw") as file:
+        file.exec_driver_sql("PRAGMA journal_mode = OFF")  # a file that fails is thrown away
+        file.exec_driver_sql("BEGIN")
+        versions.upgrade(file, version)
+        tables = _tables(file, version)
+        _copy(source, file, [table for table in tables if table.name not in left_out])
+        _manifest.create(file)
+        row = {"created": utc_now(), "release": installed_version("imcd"), "version": version}
+        file.execute(_manifest.insert(), row | {"digests": _digests(file, tables)})
+        file.commit()
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Backup]:
+    """Read-only, and checked from end to end."""
+    with _connect(path, "mode=ro&immutable=1") as file:
+        try:
+            manifest = sa.inspect(file).has_table(_manifest.name) and file.execute(_manifest.select()).first()
+        except ValueError:
+            raise BadBackup("is damaged: its manifest cannot be read") from None
+        if not manifest:
+            raise BadBackup("is not a file that `imcd backup` wrote")
+        if manifest.version not in versions.known():
+            raise BadBackup(f"was written by a newer imcd ({manifest.release}); upgrade first")
+        if file.exec_driver_sql("PRAGMA quick_check(1)").scalar() != "ok":
+            raise BadBackup("is damaged: it fails SQLite's own check")
+        for name, digest in _digests(file, _tables(file, manifest.version)).items():
+            if digest != manifest.digests.get(name):
+                raise BadBackup(f"is damaged: table {name} has changed since it was written")
+        yield Backup(file, manifest.created, manifest.version)
+
+
+def holds_data(connection: sa.Connection) -> bool:
+    present = sa.inspect(connection).get_table_names()
+    return any(
+        connection.scalar(sa.select(sa.exists().select_from(table)))
+        for table in schema.metadata.sorted_tables
+        if table.name in present and table is not schema.last_commit
+    )
+
+
+def load(backup: Backup, target: sa.Connection) -> None:
+    """Replace all of imcd's tables. The rows go into the schema that they came from, which then migrates."""
+    versions.upgrade(target)
+    schema.metadata.drop_all(target)
+    target.exec_driver_sql("DROP TABLE alembic_version")
+    versions.upgrade(target, backup.version)
+    tables = _tables(backup.file, backup.version)
+    _copy(backup.file, target, tables)
+    if target.dialect.name == "postgresql":
+        for table in tables:
+            if (column := table.autoincrement_column) is not None:
+                sequence = sa.func.pg_get_serial_sequence(table.name, column.name)
+                target.execute(sa.select(sa.func.setval(sequence, sa.func.max(column))))
+    versions.upgrade(target)
+
+
+def _copy(source: sa.Connection, target: sa.Connection, tables: list[sa.Table]) -> None:
+    for table in reversed(tables):
+        target.execute(table.delete())  # what the migrations put there
+    for table in tables:
+        with source.execute(table.select().execution_options(yield_per=BATCH)) as rows:
+            for batch in rows.mappings().partitions():
+                target.execute(table.insert(), [dict(row) for row in batch])
+
+
+def _tables(file: sa.Connection, version: str) -> list[sa.Table]:
+    """Parents first. Those of an earlier release are known only from the file."""
+    if version == versions.known()[0]:
+        return schema.metadata.sorted_tables
+    found = sa.MetaData()
+
+    @sa.event.listens_for(found, "column_reflect")
+    def portable(_inspector: object, _table: object, column: dict[str, Any]) -> None:
+        kind = column["type"].as_generic()
+        if isinstance(kind, sa.DateTime):
+            kind = schema.Instant()
+        elif isinstance(kind, sa.JSON):
+            kind = sa.JSON(none_as_null=column["nullable"])
+        elif isinstance(kind, sa.Integer):
+            kind = sa.BigInteger()
+        column["type"] = kind
+
+    found.reflect(file, only=lambda name, _: name not in ("alembic_version", _manifest.name))
+    return found.sorted_tables
+
+
+def _digests(file: sa.Connection, tables: list[sa.Table]) -> dict[str, str]:
+    """Of the values as SQLite holds them. Its own check would pass a changed digit in a gain."""
+    digests = {}
+    for table in tables:
+        digest = hashlib.sha256()
+        name = file.dialect.identifier_preparer.quote(table.name)
+        for row in file.exec_driver_sql(f"SELECT * FROM {name} ORDER BY rowid"):
+            for value in row:
+                raw = value if isinstance(value, bytes) else str(value).encode()
+                digest.update(f"{type(value).__name__} {len(raw)} ".encode() + raw)
+        digests[table.name] = digest.hexdigest()
+    return digests
+
+
+@contextmanager
+def _connect(path: Path, options: str) -> Iterator[sa.Connection]:
+    uri = f"{path.absolute().as_uri()}?{options}"
+    engine = sa.create_engine(
+        "sqlite://",
+        creator=lambda: sqlite3.connect(uri, uri=True, isolation_level=None),
+        poolclass=sa.NullPool,
+    )
+
+    @sa.event.listens_for(engine, "handle_error")
+    def blame(context: sa.engine.ExceptionContext) -> None:
+        if isinstance(error := context.original_exception, Exception):
+            verb = "written" if options == "mode=rw" else "read as a backup"
+            raise BadBackup(f"cannot be {verb}: {str(error)[:80]}")
+
+    with engine.connect() as connection:
+        yield connection
