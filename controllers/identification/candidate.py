@@ -160,8 +160,11 @@ class Candidate:
         def trial(x: Array) -> Candidate:
             return self.at(np.concatenate([origin + x * scales, held]))
 
+        def errors(x: Array) -> Array:
+            return trial(x).solve(record).errors / norm
+
         result = least_squares(
-            lambda x: trial(x).solve(record).errors / norm,
+            errors,
             np.ones(free),
             bounds=((low - origin) / scales, (high - origin) / scales),
             ftol=0.02 / rows,
@@ -178,7 +181,10 @@ class Candidate:
         return np.array([*shape, delay, *path, *[0.1] * len(self.noise)])
 
     def sensitivities(self, record: Record, weights: Array) -> list[Array]:
-        """How the errors fall with each of `vector` but the noise, and then with each weight."""
+        """How the errors fall with each of `vector`, and then with each weight.
+
+        The noise counts too: under feedback its errors spill into the process's.
+        """
 
         def errors(candidate: Candidate) -> Array:
             left = record.pv - record.pv[0]
@@ -187,7 +193,7 @@ class Candidate:
             return candidate.whitened(record, left)
 
         base, high, slopes = errors(self), self.bounds(record)[1], []
-        for index in range(len(self.vector) - len(self.noise)):
+        for index in range(len(self.vector)):
             moved = self.vector
             # Towards the inside, and never across critical damping, where the columns change.
             step = _STEP if moved[index] + _STEP < high[index] else -_STEP

@@ -24,8 +24,8 @@ class Estimate:
         self._shown = self._levelled() if candidate.noise else self.weights
         self.rmse = math.sqrt(np.mean((record.pv - self.pv(record.time)) ** 2))
         self.explained = 1 - self.rmse**2 / float(record.pv.var())
-        size = len(candidate.vector) - len(candidate.noise)
-        bands = Bands(candidate.sensitivities(record, self.weights), errors)
+        size = len(candidate.vector)
+        bands = Bands(candidate.sensitivities(record, self.weights), errors, bool(candidate.noise))
 
         # With the dynamics taken as known: is there any response at all?
         widths = np.quantile(np.abs(bands.spread(size).draws), 0.95, axis=0) / 1.96
@@ -75,7 +75,7 @@ class Estimate:
     def _figures(self, values: list[float]) -> dict[str, float]:
         structure, period = self.candidate.structure, self.record.period
         size = structure.size
-        gains = values[size + 1 + len(self.candidate.path) :]
+        gains = values[len(values) - len(self.weights) :]
         figures = structure.figures(values[:size], gains, period) | {"delay": round(values[size], 4) * period}
         if self.candidate.path:
             figures["disturbance_gain"] = gains[1 + structure.zero] * figures["gain"] / gains[0]

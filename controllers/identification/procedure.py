@@ -46,7 +46,10 @@ def identify(
     record, ticks, warnings = prepare(time, input, pv, disturbance)
     if len(record.time) <= 1.5 * _SEARCH_ROWS:
         ranking = search(record, lambda share: advance(0.9 * share))
+        first = ranking.best(kind).structure
         ranking, estimate = _first_sound(ranking, kind)
+        if estimate.candidate.structure != first:
+            warnings.append(f"'{first.name}' fits better but leaves the gain open, so the form is in doubt")
     else:
         ranking, candidate, record = _search_long(record, kind, advance)
         estimate = Estimate(candidate, record)

@@ -70,7 +70,7 @@ def _floored(candidate: Candidate, record: Record) -> float:
 def _rank(record: Record, loop: Loop, found: Sequence[Candidate]) -> Ranking:
     closest = min(found, key=lambda one: score(one, record, len(record.time)))
     weights, errors = closest.solve(record)
-    bands = Bands(closest.sensitivities(record, weights), errors)
+    bands = Bands(closest.sensitivities(record, weights), errors, bool(closest.noise))
     # Structures differ at frequencies that the errors show, unlike the gain, which rests on the very lowest.
     inflation = min(bands.spread().inflation, max(1.5 * bands.slow_excess(), 1.0))
     rows = max(len(record.time) / inflation, _FEWEST_ROWS)

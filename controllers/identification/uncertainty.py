@@ -27,8 +27,8 @@ class Spread(NamedTuple):
 class Bands:
     """The products of the sensitivities and the errors, by band of frequency. Empties `slopes`."""
 
-    def __init__(self, slopes: list[Array], errors: Array) -> None:
-        self.rows = len(errors)
+    def __init__(self, slopes: list[Array], errors: Array, whitened: bool) -> None:
+        self.rows, self.whitened = len(errors), whitened
         slopes.append(errors)
         self.norms = np.array([np.linalg.norm(slope) for slope in slopes]) + 1e-150
         for index, norm in enumerate(self.norms):
@@ -81,6 +81,8 @@ class Bands:
         return Spread(draws * self.norms[-1] / self.norms[known:-1], max(float(inflation), 1.0))
 
     def _spectra(self) -> tuple[Array, Array]:
+        if self.whitened:  # The fit has a noise model of its own, and the doubt about it is among the slopes.
+            return np.ones((1, len(self.counts))), np.ones(1)
         corners = np.geomspace(4 / self.rows, 2, 16)[:, None]
         passes = 1 / (1 + (self.frequencies / corners) ** 2)
         # A steep slope must level off where the errors can still show it.

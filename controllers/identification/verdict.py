@@ -54,8 +54,8 @@ def doubts(estimate: Estimate, ranking: Ranking) -> Iterator[str]:
     yield from _better(estimate, ranking)
     if estimate.explained < 0.8:
         yield (
-            f"the model explains only {100 * max(estimate.explained, 0):.0f} % of the pv's variance; the rest is "
-            "noise, disturbances, a sticking valve or a process that is not linear"
+            f"the model explains only {100 * max(estimate.explained, 0):.0f} % of the pv's variance; "
+            "the rest is noise, disturbances, a sticking valve or a nonlinearity"
         )
     elif estimate.explained < 0.98 and estimate.rmse > 3 * np.diff(record.pv).std():
         yield "the pv strays from the model by far more than its noise: a disturbance or a nonlinearity"
