@@ -3,14 +3,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
+need = @for program in $(1); do command -v $$program > /dev/null || { echo "make $@ needs $$program"; exit 1; }; done
 
-.PHONY: demo test interop faults soak lint examples clean
+.PHONY: demo test interop faults soak deploy-test console lint examples clean
 
 demo: .venv/.run
 	exec $(BIN)/imcd demo $(ARGS)
 
 test: .venv/.test
-	$(PYTEST) --ignore tests/interop --ignore tests/faults --ignore tests/soak $(ARGS)
+	$(PYTEST) $(addprefix --ignore tests/,interop faults soak deploy console) $(ARGS)
 
 interop: .venv/.test tests/interop/node_modules/.package-lock.json
 	$(PYTEST) tests/interop $(ARGS)
@@ -20,6 +21,14 @@ faults: .venv/.test
 
 soak: .venv/.test
 	$(BIN)/python -m tests.soak $(ARGS)
+
+deploy-test: .venv/.test
+	$(call need,prometheus promtool docker-compose systemd-analyze wget)
+	$(PYTEST) --dist loadfile tests/deploy $(ARGS)
+
+console: .venv/.browser
+	$(call need,chromium)
+	$(BIN)/pytest tests/console $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -43,6 +52,10 @@ $(BIN)/pip:
 
 .venv/.test .venv/.lint: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable '.[$*]'
+	@touch $@
+
+.venv/.browser: .venv/.test
+	$(INSTALL) --editable '.[browser]'
 	@touch $@
 
 tests/interop/node_modules/.package-lock.json: tests/interop/package-lock.json

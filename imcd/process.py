@@ -6,16 +6,14 @@ import signal
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from imcd.logs import start_logging
+
 Stop = asyncio.Event
 
 
 def run(main: Callable[[Stop], Coroutine[Any, Any, None]], level: int = logging.INFO) -> None:
     """Run `main`, setting its event on SIGTERM or Ctrl-C."""
-    logging.basicConfig(level=level, format="%(asctime)s %(levelname)-7s %(message)s")
-    # Every failure that asyncua logs also reaches us as an error, and is reported once in our own words.
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
-    for chatty in ("alembic", "uvicorn"):
-        logging.getLogger(chatty).setLevel(logging.WARNING)
+    start_logging(level)
 
     async def with_signals() -> None:
         stop, loop = Stop(), asyncio.get_running_loop()

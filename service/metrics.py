@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 from controllers.assessment.report import Assessment
 from service.control.loop import Loop
 from service.facade import Service
+from service.modes import Mode
 from service.scan import BUCKETS
 from service.tag import Quality
 
@@ -23,8 +24,14 @@ _LOOP_GAUGES: dict[str, tuple[str, Callable[[Loop], float | None]]] = {
     "working_setpoint": ("Set point after its limits and ramp.", lambda loop: loop.snapshot.working_setpoint),
     "wanted_output": ("Output wanted in shadow or in a selector.", lambda loop: loop.snapshot.wanted_output),
     "output": ("Output as applied, while it is known.", lambda loop: loop.snapshot.output),
+    "output_low": ("The output's lower limit.", lambda loop: loop.record.definition.output.low),
+    "output_high": ("The output's upper limit.", lambda loop: loop.record.definition.output.high),
     "readback": ("What the actuator got, if a tag says so.", lambda loop: loop.snapshot.readback),
     "disturbance": ("The block's estimate of the disturbance.", lambda loop: loop.snapshot.disturbance),
+    "awaiting_operator": (
+        "1 while imcd has left the loop in manual, until an operator acts.",
+        lambda loop: loop.record.operation.mode is Mode.MANUAL and loop.record.operation.note is not None,
+    ),
     "tuning_revision": ("Revision of the tuning in force.", lambda loop: loop.record.revision),
 }
 # Each is left out while the data cannot tell. Only a detected oscillation has a period and an amplitude.
@@ -106,6 +113,12 @@ class ServiceCollector(Collector):
 
     def _loops(self) -> Iterator[Metric]:
         loops = list(self._service.runtime.loops.values())
+        yield GaugeMetricFamily("imcd_loops", "Loops that run, in any mode.", len(loops))
+        labels = ["loop", "connection", "controller"]
+        family = GaugeMetricFamily("imcd_loop_info", "1, labelled with what the loop uses.", labels=labels)
+        for record in (loop.record for loop in loops):
+            family.add_metric([record.name, record.definition.connection, record.tuning.controller.type], 1)
+        yield family
         for name, (text, read) in _LOOP_GAUGES.items():
             family = GaugeMetricFamily(f"imcd_loop_{name}", text, labels=["loop"])
             for loop in loops:

@@ -1,0 +1,7 @@
+apiVersion: 1
+providers:
+  - name: imcd
+    folder: imcd
+    type: file
+    options:
+      path: /etc/grafana/dashboards
