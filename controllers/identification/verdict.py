@@ -81,7 +81,7 @@ def doubts(estimate: Estimate, ranking: Ranking) -> Iterator[str]:
     if record.quiet_start and not candidate.at_rest and len(record.restarts) == 1 and not record.busy:
         yield "the pv starts at rest, yet the fit needs a drift: a disturbance or a nonlinearity may bias it"
     if candidate.noise:
-        yield "unmeasured disturbances acted on a closed loop; confirm the model with more set-point moves"
+        yield "unmeasured disturbances acted on a closed loop, so the intervals may be too narrow"
     if len(record.restarts) > 1:
         yield "the input changed during gaps in the record; what it did there is not known"
     if candidate.path:
