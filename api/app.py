@@ -3,7 +3,6 @@
 from importlib.metadata import version
 
 from fastapi import APIRouter, FastAPI
-from fastapi.responses import RedirectResponse
 
 from api import (
     assessment,
@@ -11,7 +10,9 @@ from api import (
     health,
     history,
     loops,
+    me,
     modelling,
+    pages,
     preview,
     problems,
     steptests,
@@ -37,6 +38,7 @@ def create_app(service: Service) -> FastAPI:
         title="imcd",
         version=version("imcd"),
         description=DESCRIPTION,
+        openapi_url=None,  # served with the pages
         redoc_url=None,
         separate_input_output_schemas=False,
         generate_unique_id_function=lambda route: route.name,
@@ -48,14 +50,23 @@ def create_app(service: Service) -> FastAPI:
     refusals = problems.documented(400, 401, 403, 413, 422, 503)
     refusals["default"] = {"model": problems.ProblemDocument, "description": "A problem document"}
     v1 = APIRouter(prefix="/api/v1", responses=refusals)
-    for module in (loops, tuning, preview, steptests, modelling, history, assessment, stream, audit, tokens):
+    for module in (
+        loops,
+        tuning,
+        preview,
+        steptests,
+        modelling,
+        history,
+        assessment,
+        stream,
+        audit,
+        me,
+        tokens,
+    ):
         v1.include_router(module.router)
     app.include_router(v1)
     app.include_router(health.router)
-
-    @app.get("/", include_in_schema=False)
-    async def home() -> RedirectResponse:
-        return RedirectResponse("docs")
+    pages.install(app)
 
     problems.install(app)
     app.add_middleware(Gate, access=service.access)

@@ -14,6 +14,8 @@ from service.facade import Service
 SLICE = 100
 # However many readers ask, and however often, no more loops than this are encoded for them in a second.
 LOOPS_PER_SECOND = 10_000
+# A loop is stale once it has had no scan for two periods and this many seconds.
+STALE_GRACE = 2.0
 
 
 class Frames:
@@ -40,7 +42,9 @@ class Frames:
     async def of(self, names: Sequence[str]) -> list[bytes]:
         loops, events, count = self._service.runtime.loops, [], 0
         for start in range(0, len(names), SLICE):
-            states = [_state(loops[name]) for name in names[start : start + SLICE] if name in loops]
+            states = [
+                _state(loops[name], self._service) for name in names[start : start + SLICE] if name in loops
+            ]
             events.append(_event("loops", states))
             count += len(states)
             await asyncio.sleep(0)
@@ -53,7 +57,17 @@ def _event(kind: str, data: object) -> bytes:
     return b"event: %b\ndata: %b\n\n" % (kind.encode(), to_json(data, inf_nan_mode="null"))
 
 
-def _state(loop: Loop) -> dict[str, Any]:
+def condition(loop: Loop, service: Service) -> dict[str, Any]:
+    """What a scan's snapshot cannot say of itself."""
+    scanned, period = loop.snapshot.time, loop.record.definition.period
+    return {
+        "stale": scanned is None or abs(time.time() - scanned) > 2 * period + STALE_GRACE,
+        "findings": service.assessor.findings(loop.name),
+        "testing": bool(service.step_tests.under_way(loop.name)),
+    }
+
+
+def _state(loop: Loop, service: Service) -> dict[str, Any]:
     shot = loop.snapshot
     # As plain strings, which are encoded several times faster than members of an enumeration.
     return {
@@ -71,4 +85,5 @@ def _state(loop: Loop) -> dict[str, Any]:
         "quality": str(shot.quality),
         "alarms": shot.alarms,
         "revision": loop.record.revision,
+        **condition(loop, service),
     }

@@ -7,11 +7,14 @@ from fastapi import APIRouter, Body, Response
 from pydantic import BaseModel, Field
 
 from api.dependencies import Engineer, Force, LoopName, Operator, TheService, Viewer
+from api.frames import condition
 from api.problems import documented
+from controllers.assessment.report import Finding
 from controllers.limits import OutputLimits
 from controllers.spec import Spec
 from service.control.alarms import Alarm
 from service.control.loop import Loop
+from service.facade import Service
 from service.loop_config import LoopConfig, ProcessValue
 from service.modes import ActualMode, Mode
 from service.tag import Quality
@@ -46,8 +49,12 @@ class LoopView(BaseModel):
     wanted_output: float | None = Field(description="In shadow, or where loops share an output.")
     readback: float | None = Field(description="What the actuator got, if a tag says so.")
     alarms: list[Alarm]
+    findings: list[Finding] = Field(description="Of the last assessment.")
+    stale: bool = Field(description="No scan for two periods and 2 s, so the values are old.")
+    testing: bool = Field(description="A step test is under way.")
     region: int = Field(description="Of the schedule. 0 is the loop's own tuning.")
     inner: str | None = Field(description="The loop whose set point is this one's output.")
+    outer: str | None = Field(description="The loop that gives this one's set point in cascade.")
     revision: int
     controller_type: str
     connection: str
@@ -66,31 +73,42 @@ class ModeChange(Spec):
     reason: Text | None = Field(None, description="Kept in the audit trail.", examples=["start-up complete"])
 
 
-def view(loop: Loop) -> dict[str, Any]:
+def _view(loop: Loop, service: Service, outers: dict[str | None, str]) -> dict[str, Any]:
     record = loop.record
     return loop.snapshot._asdict() | {
         "name": record.name,
         "mode": record.operation.mode,
         "setpoint": loop.asked_setpoint,
         "inner": record.definition.inner,
+        "outer": outers.get(record.name),
         "revision": record.revision,
         "controller_type": record.tuning.controller.type,
         "connection": record.definition.connection,
         "period": record.definition.period,
         "tags": record.definition.tags.plain(),
         "limits": record.definition.output,
+        **condition(loop, service),
     }
+
+
+def _outers(service: Service) -> dict[str | None, str]:
+    return {loop.record.definition.inner: name for name, loop in service.runtime.loops.items()}
+
+
+def view(name: str, service: Service) -> dict[str, Any]:
+    return _view(service.commands.loop(name), service, _outers(service))
 
 
 @router.get("", response_model=list[LoopView])
 async def list_loops(service: TheService, _: Viewer) -> Any:
     """Every loop, by name."""
-    return [view(loop) for _, loop in sorted(service.runtime.loops.items())]
+    outers = _outers(service)
+    return [_view(loop, service, outers) for _, loop in sorted(service.runtime.loops.items())]
 
 
 @router.get("/{name}", response_model=LoopView, responses=documented(404))
 async def get_loop(name: LoopName, service: TheService, _: Viewer) -> Any:
-    return view(service.commands.loop(name))
+    return view(name, service)
 
 
 @router.get("/{name}/config", response_model=None, responses={200: {"model": LoopConfig}, **documented(404)})
@@ -115,7 +133,7 @@ async def put_loop(
     """
     if await service.commands.put_loop(name, config, origin, force):
         response.status_code = 201
-    return view(service.commands.loop(name))
+    return view(name, service)
 
 
 @router.delete("/{name}", status_code=204, responses=documented(404))
@@ -127,18 +145,18 @@ async def delete_loop(name: LoopName, service: TheService, origin: Engineer) -> 
 @router.put("/{name}/setpoint", response_model=LoopView, responses=documented(404, 409))
 async def put_setpoint(name: LoopName, change: NumberChange, service: TheService, origin: Operator) -> Any:
     await service.commands.set_setpoint(name, change.value, origin.because(change.reason))
-    return view(service.commands.loop(name))
+    return view(name, service)
 
 
 @router.put("/{name}/mode", response_model=LoopView, responses=documented(404, 409))
 async def put_mode(name: LoopName, change: ModeChange, service: TheService, origin: Operator) -> Any:
     """The transfer is bumpless. `actual_mode` follows at the next scan."""
     await service.commands.set_mode(name, change.value, origin.because(change.reason))
-    return view(service.commands.loop(name))
+    return view(name, service)
 
 
 @router.put("/{name}/output", response_model=LoopView, responses=documented(404, 409))
 async def put_output(name: LoopName, change: NumberChange, service: TheService, origin: Operator) -> Any:
     """In manual, move the output within its rate limits. In compensatory, set the input c."""
     await service.commands.set_output(name, change.value, origin.because(change.reason))
-    return view(service.commands.loop(name))
+    return view(name, service)

@@ -7,7 +7,9 @@ import tomllib
 from importlib.resources import files
 from tempfile import TemporaryDirectory
 from typing import Any
+from urllib.parse import quote
 
+from imcd.demo.upsets import upset
 from imcd.process import Stop, first_of
 from imcd.serve import address_of, admin_token, bind, serving
 from imcd.sim import simulating
@@ -21,6 +23,7 @@ LOOPS = {
     "pipeline": "long dead time",
     "tanks": "three tanks in series",
     "cstr": "a nonlinear reactor at an unstable point",
+    "heater": "upset by a load that keeps changing",
 }
 
 
@@ -38,7 +41,7 @@ async def run_demo(listen: str, opcua_port: int, stop: Stop) -> None:
             control["service"] = {"database": f"sqlite:///{folder}/imcd.db"}
             async with serving(Config.parse(control), listener, token) as service:
                 greeting = _greet(service, address_of(listener), simulator.url, token)
-                await first_of(stop.wait(), service.wait(), simulator.wait(), greeting)
+                await first_of(stop.wait(), service.wait(), simulator.wait(), greeting, upset(simulator.url))
 
 
 async def _greet(service: Service, address: str, plant: str, token: str) -> None:
@@ -60,8 +63,9 @@ async def _greet(service: Service, address: str, plant: str, token: str) -> None
         f"imcd is controlling a simulated plant at {plant}",
         *table,
         "",
-        f"API:   {address}/docs",
-        f"Token: {token}",
+        f"Console: {address}/#token={quote(token, safe='')}",
+        f"API:     {address}/docs",
+        f"Token:   {token}",
         "",
         "Move a set point:",
         curl("PUT", "reactor/setpoint", {"value": 85}),

@@ -28,6 +28,7 @@ LEAST_ROLE = {
     "POST /loops/{name}/tune": "engineer",
     "POST /tune": "engineer",
     "POST /identify": "engineer",
+    "GET /me": "viewer",
     "GET /audit": "viewer",
     "GET /tokens": "admin",
     "POST /tokens": "admin",

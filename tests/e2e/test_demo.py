@@ -26,7 +26,10 @@ async def test_the_demo_follows_its_own_printed_lines(tmp_path):
         async with Api(address, token) as api:
             loops = (await api.get("/loops")).json()
             assert {loop["controller_type"] for loop in loops} == {"aimc", "pimc", "imc"}
-            assert {loop["name"] for loop in loops} == {"reactor", "pipeline", "tanks", "cstr"}
+            assert {loop["name"] for loop in loops} == {"reactor", "pipeline", "tanks", "cstr", "heater"}
+            assert f"Console: {address}/#token={token}\n" in demo.output
+            await api.wait("heater", pv=lambda pv: abs(pv - 120) > 0.3)  # ten times its noise, by itself
+            loops = [loop for loop in loops if loop["name"] != "heater"]
             targets = {loop["name"]: loop["setpoint"] + 2 for loop in loops} | {"reactor": 85}
             for name in targets.keys() - {"reactor"}:
                 await api.set("setpoint", targets[name], name)

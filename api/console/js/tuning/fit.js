@@ -1,0 +1,60 @@
+// A fitted model against the data, with the tunings proposed for it.
+
+import { get } from "../api.js";
+import { PENS, chart, stepped } from "../chart.js";
+import { button, fill, h, table } from "../dom.js";
+import { figure, sentence, words } from "../format.js";
+import { confirm, outcome } from "../forms.js";
+import { session } from "../session.js";
+import { candidates } from "./candidates.js";
+import { comparison } from "./compare.js";
+import { tuningOf } from "./fields.js";
+
+export function fitView(loop) {
+  let warnings = [];
+  const cautions = () => warnings.map((text) => h("p.state", { "data-rank": "warning" }, `▲ ${sentence(text)}`));
+  const upper = chart({ title: "PV", height: 220, gutter: true, pens: { Measured: PENS.measured, Model: PENS.main } }, loop.signal);
+  const lower = chart({ title: "Output", height: 130, gutter: true, pens: { Output: { ...PENS.second, ...stepped() } } }, loop.signal);
+  const [details, offers, result] = [h("div"), h("div"), outcome()];
+  const element = h("div.fit", { hidden: true }, upper.element, lower.element, details, offers, result);
+
+  function showTrace({ time, pv, input, fitted }, annotations) {
+    element.hidden = !time?.length;
+    fill(details);
+    fill(offers);
+    result.show();
+    if (element.hidden) return;
+    upper.draw([time, pv, fitted ?? time.map(() => null)], annotations);
+    lower.draw([time, input], { window: annotations?.window });
+  }
+
+  function showFit(fit) {
+    showTrace(fit.trace);
+    ({ warnings } = fit);
+    const interval = (key) => fit.intervals?.[key]?.map((end) => figure(end)).join(" to ");
+    fill(details,
+      h("p", h("b", `Model: ${fit.structure}. `), `It explains ${figure(100 * fit.explained, " %")}, with an RMS error of ${figure(fit.rmse)}.`),
+      cautions(),
+      fit.notes?.map((note) => h("p.quiet", note)),
+      table(["Parameter", "Value", "Likely range"],
+        Object.entries(fit.parameters).map(([key, value]) => [words(key), figure(value), interval(key)])));
+  }
+
+  /** `send(tuning, reason, revision)` stores the choice. `source` is the reason if none is given. */
+  function showAdvice(model, advice, source, send) {
+    const accept = (controller) => result.run(async () => {
+      const present = await get(`${loop.route}/tuning`), tuning = { ...tuningOf(present), model, controller };
+      const answer = await confirm(`Retune ${loop.name}?`, "Accept",
+        cautions(), comparison(["Present", "Proposed"], present, tuning), h("p", "The mode stays as it is."));
+      if (!answer) return "";
+      const stored = await send(tuning, answer.reason ?? source, present.revision);
+      loop.tell("acted");
+      return `Revision ${stored.revision} is in force.`;
+    });
+    fill(offers, candidates(advice, ({ controller }) => session.may("engineer") && [
+      button("Preview", () => loop.propose({ model, controller }, source)),
+      button("Accept", () => accept(controller)),
+    ]));
+  }
+  return { element, showTrace, showFit, showAdvice };
+}

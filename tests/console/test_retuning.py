@@ -1,0 +1,100 @@
+import re
+
+from playwright.async_api import expect
+from pytest import approx
+
+from tests.console.browser import answer, button, open_tab
+from tests.rig import MODEL
+
+
+async def tuning(web, name="A"):
+    return (await web.get(f"/loops/{name}/tuning")).json()
+
+
+async def test_preview_apply_compare_and_roll_back(web, page, visit):
+    schedule = {"variable": "pv", "regions": [{"above": 200.0, "model": MODEL | {"gain": 3.0}}]}
+    config = (await web.get("/loops/A/config")).json() | {"schedule": schedule, "feedforward": {"gain": 0.5}}
+    config["tags"]["feedforward"] = "nsu=urn:plant;s=A.LOAD"
+    (await web.put("/loops/A", json=config)).raise_for_status()
+    before = await tuning(web)
+    await visit("loops/A/tuning")
+    box = page.locator("[name='controller.filter_time']")
+    await box.fill("-1")
+    await button(page, "Preview").click()
+    await expect(box).to_have_attribute("aria-invalid", "true")
+
+    await box.fill("0.5")
+    await button(page, "Preview").click()
+    expected = await web.post("/loops/A/tuning/preview", json={"controller": {"filter_time": 0.5}})
+    ms = expected.json()["proposed"]["margins"]["ms"]
+    await expect(page.get_by_role("row", name="Peak sensitivity").locator("td").last).to_have_text(
+        f"{ms:.3g}"
+    )
+    await box.fill("0.4")
+    await expect(button(page, "Apply")).to_be_disabled()
+    await button(page, "Preview").click()
+    await page.get_by_label("Reason for the retune").fill("calmer")
+    await button(page, "Apply").click()
+    await expect(page.get_by_text("Revision 3 is in force")).to_be_visible()
+    assert await tuning(web) == before | {"revision": 3, "controller": {"type": "aimc", "filter_time": 0.4}}
+    await open_tab(page, "Watch the trend")
+    await expect(page.get_by_role("figure").first).to_have_attribute("aria-label", re.compile("retune 3"))
+
+    await open_tab(page, "Revisions")
+    await expect(page.get_by_role("row", name="≠")).to_have_text(["≠ controller.filter_time0.250.4"])
+    await expect(page.get_by_role("row", name="in force")).to_contain_text("calmer")
+    await button(page, "Roll back").first.click()
+    await answer(page, "Roll back")
+    await expect(page.get_by_text("back in force, as revision 4")).to_be_visible()
+    assert await tuning(web) == before | {"revision": 4}
+
+
+async def test_a_colleagues_retune_is_never_overwritten_nor_overwrites_the_form(web, page, visit):
+    async def overtake(route):
+        await web.patch("/loops/A/tuning", json={"controller": {"filter_time": 0.3}})
+        await route.continue_()
+
+    await visit("loops/A/tuning")
+    box = page.locator("[name='controller.filter_time']")
+    await box.fill("0.6")
+    await button(page, "Preview").click()
+    await page.get_by_label("Reason for the retune").fill("slower")
+    await page.route("**/tuning", overtake, times=1)
+    await button(page, "Apply").click()
+    await expect(page.get_by_text("Someone else has retuned")).to_be_visible()
+    await expect(page.get_by_text("Revision 2 came into force while you were editing")).to_be_visible()
+    await expect(box).to_have_value("0.6")
+    assert (await tuning(web))["controller"]["filter_time"] == 0.3
+
+    await page.get_by_label("Controller type").select_option("pid")
+    await page.locator("[name='controller.kc']").fill("50")
+    await button(page, "Preview").click()
+    await expect(page.get_by_text("■ Unstable")).to_be_visible()
+    await expect(button(page, "Apply")).to_be_disabled()
+
+
+async def test_a_step_test_and_then_its_file_each_give_a_tuning(web, page, visit):
+    await web.set("output", 35, "B")
+    await visit("loops/B/model")
+    for name, value in {"step": 5, "duration": 2, "pv_low": 60, "pv_high": 100}.items():
+        await page.locator(f"[name={name}]").fill(str(value))
+    await button(page, "Start…").click()
+    await expect(page.get_by_role("dialog")).to_contain_text("35.00 → 40.00 → 35.00")
+    await answer(page, "Start the test")
+    await expect(page.locator(".faceplate .state")).to_contain_text("A step test is under way")
+    await button(page.get_by_role("row", name="aimc"), "Accept").click()
+    await answer(page, "Accept")
+    await expect(page.get_by_text("Revision 2 is in force")).to_be_visible()
+    assert (await tuning(web, "B"))["model"]["gain"] == approx(MODEL["gain"], rel=0.05)
+
+    data = (await web.get("/loops/B/history?format=csv")).content
+    await page.get_by_label("Data file").set_input_files({"name": "B.csv", "mimeType": "", "buffer": data})
+    await page.locator("[name=model]").select_option("fopdt")
+    await button(page, "Fit").click()
+    upload = page.locator(".card", has_text="Fit a recorded file")
+    await button(upload.get_by_role("row", name="pid"), "Accept").click()
+    await answer(page, "Accept")
+    await expect(page.get_by_text("Revision 3 is in force")).to_be_visible()
+    newest = (await web.get("/loops/B/tuning/revisions")).json()[0]
+    assert (newest["reason"], newest["controller"]["type"]) == ("fitted to B.csv", "pid")
+    assert newest["model"]["gain"] == approx(MODEL["gain"], rel=0.05)
