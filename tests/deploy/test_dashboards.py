@@ -82,14 +82,15 @@ async def provoke(api, plant, prometheus):
     shaking = asyncio.create_task(shake())
     try:
         await api.set("setpoint", 85, "reactor")
-        retune = await api.patch("/loops/reactor/tuning", json={"controller": {"filter_time": 2.5}})
-        retune.raise_for_status()
         tanks = await api.put("/loops/tanks", json=LOOPS["tanks"] | {"alarms": {"saturation_time": 0}})
         assert tanks.is_success, tanks.text
         await api.set("mode", "auto", "tanks")
         await api.set("setpoint", 500, "tanks")
         await plant.get_node("ns=2;s=cstr.FAULT.NAN").write_value(1)
         await until(assessed, 90)
+        retune = await api.patch("/loops/reactor/tuning", json={"controller": {"filter_time": 2.5}})
+        retune.raise_for_status()
+        await until(lambda: prometheus.now('imcd_loop_tuning_revision{loop="reactor"} == 2'))
     finally:
         shaking.cancel()
 
