@@ -27,6 +27,7 @@ class Commands:
         self._runtime = runtime
         self._journal = journal
         self.watchers: list[Callable[[Event], None]] = []  # told of each change as it takes effect
+        self.under_test: Callable[[str], bool] = lambda _: False
         # Engineers' changes take turns through their design, without keeping an operator's change waiting.
         self._designing = asyncio.Lock()
 
@@ -122,6 +123,7 @@ class Commands:
             controller, forced = await design(given.tuning, given.period, given.setpoint, force)
             last = await self._journal.read(lambda connection: loops.last_revision(connection, name))
             async with self._journal.lock:
+                self._check_not_tested(name)
                 old = self._runtime.loops[name].record if name in self._runtime.loops else None
                 if old and old.definition.inner != given.inner:
                     self._check_inner_is_free(old)
@@ -147,6 +149,7 @@ class Commands:
                 if name in invalid:
                     event = Event(origin, "remove", name, {"old": None, "invalid": invalid[name]})
                 else:
+                    self._check_not_tested(name)
                     self._check_inner_is_free(self.loop(name).record)
                     if outer := outer_of(name, self._definitions()):
                         raise Conflict(f"loop {name} is the inner loop of {outer}; remove that first")
@@ -155,6 +158,12 @@ class Commands:
                 if name not in invalid:
                     await self._runtime.remove(name)
                 self._announce(event)
+
+    def _check_not_tested(self, name: str) -> None:
+        if self.under_test(name):
+            raise Conflict(
+                f"loop {name} is under a step test, which would leave its output moved; abort it first"
+            )
 
     def _announce(self, event: Event) -> None:
         for watcher in self.watchers:

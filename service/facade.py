@@ -51,6 +51,7 @@ class Service:
         self.assessor = Assessor(self.runtime.loops, self.history)
         self.step_tests = StepTests(self.runtime, self.journal, self.commands, config.service.max_outage)
         self._invalid = stored.invalid
+        self.commands.watchers.append(self._no_longer_invalid)
         self._chores = [
             asyncio.create_task(chore)
             for chore in (
@@ -97,11 +98,14 @@ class Service:
         if await self.journal.close(LAST_EVENTS):
             await self.history.close(LAST_SAMPLES)
 
+    def _no_longer_invalid(self, event: Event) -> None:
+        """A loop that was set aside has been replaced or removed."""
+        self._invalid.pop(event.loop or "", None)
+
     async def _keep_house(self) -> None:
         while True:
             await self.journal.flush()
             await self.access.refresh()
-            self._invalid = self.invalid  # one that was replaced is gone for good
             # Gathers a burst of events into one transaction, and spares a database that is down.
             await asyncio.sleep(0.05 if self.journal.up else 0.2)
             with suppress(TimeoutError):

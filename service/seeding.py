@@ -107,7 +107,7 @@ def _merge(
     }
     definition = LoopDefinition(**dict(old.definition) | edited)
     tuning = given.tuning if seed is None or given.tuning != seed.tuning else old.tuning
-    revision = old.revision + (tuning != old.tuning)
+    revision = old.revision + (tuning != old.tuning or not definition.wired_like(old.definition))
     operation = carried_over(old, definition, given.setpoint)
     if known.removed:
         operation = replace(operation, mode=Mode.MANUAL, note=RETURNED)
@@ -120,7 +120,7 @@ def _merge(
         return record, event("add", "back in the config file", new=record.plain())
     if record == old:
         return record, None
-    if record.revision != old.revision:
+    if tuning != old.tuning:
         reason = f"the tuning was edited in the config file, and is now revision {record.revision}"
     else:
         reason = "edited in the config file"

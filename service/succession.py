@@ -28,7 +28,9 @@ def replacement(name: str, old: LoopRecord | None, given: LoopConfig, last_revis
     setpoint = before.setpoint if given.setpoint is None else given.setpoint
     operation = Operation(given.mode or before.mode, setpoint, None if given.mode else before.note)
     check_mode(operation.mode, given.tuning)
-    revision = last_revision + (old is None or old.tuning != given.tuning)
+    revision = last_revision + (
+        old is None or old.tuning != given.tuning or not given.wired_like(old.definition)
+    )
     first = first_revision(old, given.definition, revision)
     return LoopRecord(name, given.definition, given.tuning, revision, operation, first)
 

@@ -13,7 +13,7 @@ from imcd.failure import Failure
 
 def check_destinations(source: Path, destinations: Mapping[str, Path | None]) -> None:
     """`destinations` maps each option to its file."""
-    taken = {"the scenario itself": source}
+    taken = {"the input file itself": source}
     for option, path in destinations.items():
         if path is None:
             continue

@@ -153,7 +153,7 @@ def _by_header(free: list[Column], roles: dict[str, Column], required: Sequence[
             if role == "input" and level == 1 and "pv" in roles:
                 found = [column for column in left() if is_output(column.name)] or found
             if found and role not in roles and role not in disputed:
-                if column := _one_of(found, list(roles.values())):
+                if column := _one_of(found, [c for r, c in roles.items() if r != "disturbance"]):
                     roles[role] = column
                 else:
                     disputed.add(role)

@@ -54,6 +54,7 @@ class StepTests:
         self._unsaved = asyncio.Event()
         runtime.observers.append(self._observe)
         commands.watchers.append(self._changed)
+        commands.under_test = self.under_way
 
     def under_way(self, name: str) -> bool:
         return name in self._tests and self._tests[name].report["state"] in UNFINISHED

@@ -181,3 +181,4 @@ async def test_a_test_that_does_not_fit_the_loop_is_refused(site):
         await stepped(api)
         assert (await api.post(ROUTE, json=PLAN)).status_code == 409
         assert 0 < (await api.get(ROUTE)).json()["progress"] < 1
+        assert (await api.delete("/loops/A")).status_code == 409

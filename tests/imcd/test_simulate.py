@@ -182,8 +182,8 @@ def test_a_wrong_scenario_names_the_field_and_the_cause(imcd, scenario, changes,
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--csv s.toml", "is the scenario itself"),
-        ("--plot link.png", "is the scenario itself"),
+        ("--csv s.toml", "is the input file itself"),
+        ("--plot link.png", "is the input file itself"),
         ("--csv a.png --plot a.png", "is also given to --csv"),
         ("--csv a.csv --plot none/a.png", "the folder none does not exist"),
         ("--csv .", "is a folder"),
