@@ -70,4 +70,11 @@ def create_app(service: Service) -> FastAPI:
 
     problems.install(app)
     app.add_middleware(Gate, access=service.access)
+    _build_routes(app)
     return app
+
+
+def _build_routes(app: FastAPI) -> None:
+    """FastAPI would leave this to the first requests, and so hold up the scans of a running plant."""
+    for route in app.routes:
+        route.matches({"type": "http", "method": "GET", "path": "/none", "root_path": "", "headers": []})

@@ -9,17 +9,18 @@ import { follow } from "./live.js";
 const ACTIONS = { setpoint: "set point", rollback: "roll back" };
 
 function what({ action, detail }) {
+  if (action === "hold" || action === "shed") return h("b", action); // its `mode` is only the one asked for
   const short = (value) => exact(typeof value === "number" ? Number(value.toPrecision(7)) : value);
   const plain = Object.entries(detail).filter(([, value]) => value !== null && typeof value !== "object");
   const text = "new" in detail && typeof detail.new !== "object"
     ? `${short(detail.old)} → ${short(detail.new)}`
     : plain.slice(0, 3).map(([key, value]) => `${words(key)} ${short(value)}`).join(", ");
-  return h("span.whole", h("b", ACTIONS[action] ?? words(action)), text && `: ${text}`);
+  return [h("b", ACTIONS[action] ?? words(action)), text && `: ${text}`];
 }
 
 export function eventList(name, size, signal) {
   let pages = [], entries = [], drawn = null;
-  const [list, result] = [h("div"), outcome()];
+  const [list, result] = [h("div.events"), outcome()];
   const turn = (to) => {
     pages = to;
     refresh();

@@ -29,7 +29,7 @@ export function editor(part, title) {
       const value = values[key], name = `${part}.${key}`, [label, hint] = known[key] ?? [key];
       const structured = JSON_KEYS.has(key) || (!known[key] && typeof value !== "number");
       const text = value == null ? "" : structured && typeof value !== "object" ? JSON.stringify(value) : exact(value);
-      const control = text.length > 40 ? h("textarea", { name, rows: 3, spellcheck: "false" }, text) : input(name, text);
+      const control = text.length > 16 && typeof value !== "number" ? h("textarea", { name, rows: 1 + Math.floor(text.length / 80), spellcheck: "false" }, text) : input(name, text);
       const read = structured ? parsed : TEXT_KEYS.has(key) ? () => control.value : numberIn;
       readers[key] = () => (control.value.trim() ? [[key, read(control)]] : []);
       return field(label, control, hint);

@@ -25,7 +25,7 @@ export function fitView(loop) {
     result.show();
     if (element.hidden) return;
     upper.draw([time, pv, fitted ?? time.map(() => null)], annotations);
-    lower.draw([time, input], { window: annotations?.window });
+    lower.draw([time, input], { window: annotations?.window, leastRange: (loop.config.output.high - loop.config.output.low) / 50 });
   }
 
   function showFit(fit) {

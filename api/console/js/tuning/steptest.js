@@ -61,7 +61,7 @@ export function stepTest(loop) {
     bar.value = latest.progress;
     if (!proposal) {
       const limits = [{ value: plan.pv_low, label: "abort" }, { value: plan.pv_high, label: "abort" }];
-      view.showTrace(trace, { window: [0, length], limits });
+      view.showTrace(trace, { window: [0, length], limits, leastRange: (plan.pv_high - plan.pv_low) / 10 });
     } else if (shown !== (shown = started)) {
       view.showFit(proposal.fit);
       view.showAdvice(proposal.fit.model, proposal, `the step test of ${moment(started)}`, accept(latest));

@@ -89,7 +89,10 @@ export function tuningPanel(loop) {
     fill(offers, candidates(advice, ({ controller }) => button("Preview", () => propose({ model: advice.model, controller }))));
   }, h("div.entry.short", field("Target Ms (1.4 is gentle, 2 is tight)", ms), h("button", "Suggest")));
 
+  const suggestions = session.may("engineer") && card("Suggest tunings for this model", suggesting, offers);
+
   function follow() {
+    if (suggestions) suggestions.hidden = loop.config.model?.type === "ode";
     const extras = ["feedforward", "schedule"].filter((part) => loop.config[part]);
     say(kept, extras.map((part) => `The ${part} is kept as it is, and is not in the preview: ${exact(loop.config[part])}`).join("\n"));
     say(revision, `Tuning, revision ${loop.state.revision}`);
@@ -102,7 +105,6 @@ export function tuningPanel(loop) {
 
   follow();
   loop.on("config", follow);
-  const element = h("div.stack", card(revision, overtaken, editing), result,
-    session.may("engineer") && card("Suggest tunings for this model", suggesting, offers));
+  const element = h("div.stack", card(revision, overtaken, editing), result, suggestions);
   return { element, propose };
 }
