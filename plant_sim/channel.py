@@ -8,14 +8,15 @@ from typing import Any
 from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.server.binary_server_asyncio import BinaryServer, OPCUAProtocol
-from asyncua.server.uaprocessor import UaProcessor
+from asyncua.server.uaprocessor import PublishRequestData, UaProcessor
 from asyncua.ua.object_ids import ObjectIds
-from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
 
 from plant_sim.security import Gate
 from plant_sim.session import Session
+from plant_sim.wire import encode_changes
 
 _WRITE = ObjectIds.WriteRequest_Encoding_DefaultBinary
+_NO_VALUES = bytes(4)
 _OPENING = (
     ObjectIds.CreateSessionRequest_Encoding_DefaultBinary,
     ObjectIds.ActivateSessionRequest_Encoding_DefaultBinary,
@@ -29,25 +30,21 @@ class _Processor(UaProcessor):
             gate, policy = self.iserver.user_manager, self._connection.security_policy
             assert isinstance(gate, Gate)
             gate.admit(policy.Mode, policy.peer_certificate)
-        elif (
-            typeid.Identifier == _WRITE
-            and isinstance(self.session, Session)
-            and self.session.config.strict_writes
-        ):
-            self.session.encodings = _encodings(body.copy())
+        elif typeid.Identifier == _WRITE and isinstance(session := self.session, Session):
+            # asyncua still checks the client's rights and answers, but is shown a request with no values.
+            session.write_body, body = bytes(body), Buffer(_NO_VALUES)
         return await super()._process_message(typeid, requesthdr, seqhdr, body)  # type: ignore[no-untyped-call]
 
-
-def _encodings(body: Buffer) -> list[int]:
-    """Which fields each value of a Write has. Once decoded, no status and a Good one look the same."""
-    masks = []
-    for _ in range(Primitives.Int32.unpack(body)):
-        nodeid_from_binary(body)
-        Primitives.UInt32.unpack(body)
-        Primitives.String.unpack(body)
-        masks.append(body.copy(1).read(1)[0])
-        struct_from_binary(ua.DataValue, body)
-    return masks
+    async def forward_publish_response(
+        self, result: ua.PublishResult, requestdata: PublishRequestData
+    ) -> None:
+        # In place: the message is kept until it is acknowledged, and bytes are less to keep.
+        message = result.NotificationMessage
+        message.NotificationData = [
+            encode_changes(each) if isinstance(each, ua.DataChangeNotification) else each
+            for each in message.NotificationData
+        ]
+        await super().forward_publish_response(result, requestdata)
 
 
 class _Protocol(OPCUAProtocol):

@@ -110,7 +110,7 @@ def at_rest(model: LinearModel) -> Dynamics:
         if isinstance(model, StateSpace):
             a, b, c, d = np.array(model.a), np.array(model.b), np.array(model.c), 0.0
         else:
-            a, b, c, d = _realise(*_polynomials(model))
+            a, b, c, d = _realise(*map(tuple, _polynomials(model)))
     if not all(np.all(np.abs(part) < 1e30) for part in (a, b, c, np.array(d))):
         raise InvalidInput("model", "its gain or its speed is too great to simulate")
     if len(b) > 1:
@@ -132,6 +132,8 @@ def _polynomials(
             return model.num, model.den
 
 
+# A large plant has many of a kind. The arrays are only ever read.
+@lru_cache(maxsize=64)
 def _realise(numerator: Sequence[float], denominator: Sequence[float]) -> tuple[Array, Array, Array, float]:
     """The observer form, with each state scaled to the pv's size whether lags are milliseconds or hours."""
     num, den = np.trim_zeros(np.array(numerator), "f"), np.trim_zeros(np.array(denominator), "f")

@@ -3,11 +3,13 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import cast
+from dataclasses import replace
+from typing import Any, cast
 
 from asyncua import ua
-from asyncua.server.address_space import AddressSpace, NodeManagementService
+from asyncua.server.address_space import AddressSpace, AttributeValue, NodeData, NodeManagementService
 from asyncua.server.standard_address_space import standard_address_space, standard_address_space_services
+from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
 _OBJECTS = ua.NodeId(ua.Int32(ObjectIds.ObjectsFolder))
@@ -76,6 +78,10 @@ class PlantNodes:
 
     def __init__(self, space: AddressSpace, namespace: int) -> None:
         self._space, self._service, self._namespace = space, NodeManagementService(space), namespace
+        # The first tag of each kind, and its parent's reference to it.
+        self._firsts: dict[object, tuple[NodeData, ua.ReferenceDescription]] = {}
+        # The last parent, and the reference to it that its tags share.
+        self._up = ua.ReferenceDescription()
 
     def add_object(self, identifier: str, name: str) -> ua.NodeId:
         attributes = ua.ObjectAttributes(DisplayName=ua.LocalizedText(name))
@@ -101,6 +107,10 @@ class PlantNodes:
     def add_tag(
         self, parent: ua.NodeId, prefix: str, tag: str, value: ua.Variant, *, writable: bool
     ) -> ua.NodeId:
+        """The caller must give the new node's Value a callback: a copy starts with the first one's value."""
+        kind = tag, value.VariantType, writable
+        if kind in self._firsts:
+            return self._copy(*self._firsts[kind], parent, prefix + tag)
         access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
         item = self._item(prefix + tag, tag, ua.NodeClass.Variable, _VARIABLE_TYPE)
         item.ParentNodeId, item.ReferenceTypeId = parent, _HAS_COMPONENT
@@ -113,7 +123,31 @@ class PlantNodes:
             UserAccessLevel=access,
         )
         self._service.add_nodes([item])[0].StatusCode.check()
+        self._firsts[kind] = self._space[item.RequestedNewNodeId], self._space[parent].references[-1]
         return cast(ua.NodeId, item.RequestedNewNodeId)
+
+    def _copy(
+        self, first: NodeData, down: ua.ReferenceDescription, parent: ua.NodeId, identifier: str
+    ) -> ua.NodeId:
+        """Like tags share the attributes that never change, which saves most of a tag's time and memory."""
+        node = NodeData(ua.NodeId(ua.String(identifier), ua.Int16(self._namespace), ua.NodeIdType.String))
+        node.attributes = first.attributes | {
+            AttributeIds.NodeId: AttributeValue(ua.DataValue(ua.Variant(node.nodeid, ua.VariantType.NodeId))),
+            AttributeIds.Value: AttributeValue(
+                cast(ua.DataValue, first.attributes[AttributeIds.Value].value)
+            ),
+        }
+        up, definition = first.references
+        if self._up.NodeId != parent:
+            names = {key: self._value(parent, AttributeIds[key]) for key in ("BrowseName", "DisplayName")}
+            self._up = replace(up, NodeId=parent, **names)
+        node.references = [self._up, definition]
+        self._space[node.nodeid] = node
+        self._space[parent].references.append(replace(down, NodeId=node.nodeid))
+        return node.nodeid
+
+    def _value(self, node: ua.NodeId, attribute: AttributeIds) -> Any:
+        return cast(ua.Variant, self._space.read_attribute_value(node, attribute).Value).Value
 
     def _item(self, identifier: str, name: str, kind: ua.NodeClass, definition: ua.NodeId) -> ua.AddNodesItem:
         return ua.AddNodesItem(

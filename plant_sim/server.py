@@ -1,6 +1,7 @@
 """An OPC UA server around simulated plants."""
 
 import asyncio
+import gc
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
@@ -56,6 +57,10 @@ class PlantServer:
                 namespaces = [await endpoint.register_namespace(uri) for uri in uris]
                 endpoint.iserver.attribute_service = tags = Tags(endpoint, settings, namespaces, self._note)
                 groups = await self._add_plants(tags)
+                if len(self._config.plants) > _SLICE:
+                    # Each full collection would walk all their nodes, and hold up every client meanwhile.
+                    gc.freeze()
+                    cleanup.callback(gc.unfreeze)
             self.url = await endpoint.listen()
             jobs: list[tuple[float, _Job]] = [(_COUNT_PERIOD, tags.count)]
             jobs += [(period, partial(_update, tags, plants)) for period, plants in groups.items()]
@@ -76,11 +81,12 @@ class PlantServer:
 
     async def _add_plants(self, tags: Tags) -> dict[float, list[LivePlant]]:
         groups = defaultdict(list)
-        for name, config in self._config.plants.items():
+        for number, (name, config) in enumerate(self._config.plants.items()):
             plant = LivePlant(name, config, time.monotonic())
             tags.add(plant, config)
             groups[config.period or self._config.server.period].append(plant)
-            await asyncio.sleep(0)
+            if number % _SLICE == 0:
+                await asyncio.sleep(0)
         return groups
 
     async def _repeat(self, job: _Job, period: float) -> None:

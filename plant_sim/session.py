@@ -9,14 +9,16 @@ from asyncua.server.internal_session import InternalSession
 from asyncua.ua.status_codes import StatusCodes
 
 from plant_sim.config import ServerConfig
+from plant_sim.monitoring import MonitoredItems
+from plant_sim.wire import decode_writes
 
 
 class Session(InternalSession):
     def __init__(self, config: ServerConfig, missing: set[ua.NodeId], *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         self.config, self._missing = config, missing
-        self.encodings: list[int] = []
-        """With strict writes, the fields that each value of the present Write was sent with."""
+        self.write_body: bytes | None = None
+        """The values of the present Write, as they were sent."""
 
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
@@ -34,9 +36,10 @@ class Session(InternalSession):
         return results
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
+        body, self.write_body = self.write_body, None
+        if body is not None:
+            params = ua.WriteParameters(decode_writes(body))
         _limit(len(params.NodesToWrite), self.config.max_write)
-        for write, encoding in zip(params.NodesToWrite, self.encodings, strict=False):
-            write.Value.Encoding = ua.Byte(encoding)
         return await super().write(params)
 
     async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
@@ -44,6 +47,12 @@ class Session(InternalSession):
         for result in results:
             result.References = [link for link in result.References if link.NodeId not in self._missing]
         return results
+
+    async def create_subscription(self, *args: Any, **options: Any) -> ua.CreateSubscriptionResult:
+        result = await super().create_subscription(*args, **options)
+        subscription = self.subscription_service.subscriptions[result.SubscriptionId]
+        subscription.monitored_item_srv = MonitoredItems(subscription, self.aspace)
+        return result
 
     async def create_monitored_items(
         self, params: ua.CreateMonitoredItemsParameters

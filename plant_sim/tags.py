@@ -1,14 +1,16 @@
 """The tags of all plants: what a client's write does, and how values reach the clients."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC
+from functools import cache
 
 from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
-from asyncua.server.address_space import AttributeService
+from asyncua.server.address_space import AttributeService, AttributeValue
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.status_codes import StatusCodes
 
@@ -20,6 +22,8 @@ from plant_sim.plc import Cpu
 from plant_sim.record import Row
 from plant_sim.station import Station
 from plant_sim.writes import READ_ONLY, VARIANT_TYPES, judge
+
+log = logging.getLogger(__name__)
 
 _SERVER_ITSELF = User(role=UserRole.Admin)
 _SERVER_TAGS: dict[str, float] = {
@@ -38,8 +42,16 @@ class _Tag:
     name: str
     plant: LivePlant | None  # None: the server's own
     value: float
+    attribute: AttributeValue
+    stamp: ua.DateTime
     status: int = StatusCodes.Good
     decoy: bool = False
+
+    def data(self, *_: object) -> ua.DataValue:
+        """Made only when a client reads or watches: most outputs are written far more often."""
+        status = _status(self.status)
+        variant = ua.Variant() if self.status and status.is_bad() else _variant(self.value)
+        return ua.DataValue(variant, status, self.stamp, self.stamp)
 
 
 class Tags(AttributeService):
@@ -73,6 +85,7 @@ class Tags(AttributeService):
             self._stations[plant] = station, self._add_tags(plant, station.values)
 
     def _add_tags(self, plant: LivePlant | None, values: dict[str, float]) -> list[_Tag]:
+        stamp = ua.DateTime.now(UTC)
         for nodes in self._namespaces:
             # No plant's name has a dot, so these objects' ids meet no other.
             if plant is None:
@@ -83,8 +96,12 @@ class Tags(AttributeService):
             tags = []
             for name, value in values.items():
                 node = nodes.add_tag(parent, prefix, name, _variant(value), writable=name not in READ_ONLY)
-                self._tags[node] = _Tag(node, name, plant, value, decoy=nodes is not self._namespaces[-1])
-                tags.append(self._tags[node])
+                attribute = self._space[node].attributes[AttributeIds.Value]
+                tag = _Tag(
+                    node, name, plant, value, attribute, stamp, decoy=nodes is not self._namespaces[-1]
+                )
+                self._tags[node], attribute.value_callback = tag, tag.data
+                tags.append(tag)
         return tags
 
     async def update(self, plants: Iterable[LivePlant]) -> None:
@@ -106,19 +123,19 @@ class Tags(AttributeService):
     async def write(self, params: ua.WriteParameters, user: User = _SERVER_ITSELF) -> list[ua.StatusCode]:
         # The writes of one request share one moment, as they share one cycle of a PLC.
         now, stamp = time.monotonic(), ua.DateTime.now(UTC)
-        results = []
+        results, missing = [], self._endpoint.missing
         touched: dict[LivePlant, Station] = {}
         for write in params.NodesToWrite:
             tag = self._tags.get(write.NodeId)
-            if (tag is None and write.NodeId not in self._space) or write.NodeId in self._endpoint.missing:
-                results.append(ua.StatusCode(ua.UInt32(StatusCodes.BadNodeIdUnknown)))
+            if (tag is None and write.NodeId not in self._space) or (missing and write.NodeId in missing):
+                results.append(_status(StatusCodes.BadNodeIdUnknown))
             elif tag is None or write.AttributeId != AttributeIds.Value:
                 results += await super().write(ua.WriteParameters([write]), user)
             else:
                 station = None
                 if tag.plant in self._stations and tag.plant is not None and not tag.decoy:
                     station = touched[tag.plant] = self._stations[tag.plant][0]
-                results.append(ua.StatusCode(ua.UInt32(await self._take(write, tag, station, now, stamp))))
+                results.append(_status(await self._take(write, tag, station, now, stamp)))
         for plant, station in touched.items():
             station.settle(now)
             await self._show_station(plant, stamp)
@@ -185,10 +202,14 @@ class Tags(AttributeService):
                 await self._show(tag, value, stamp)
 
     async def _show(self, tag: _Tag, value: float, stamp: ua.DateTime) -> None:
-        tag.value = value
-        status = ua.StatusCode(ua.UInt32(tag.status))
-        data = ua.DataValue(_variant(value), status, SourceTimestamp=stamp, ServerTimestamp=stamp)
-        await self._space.write_attribute_value(tag.node, AttributeIds.Value, data)
+        tag.value, tag.stamp = value, stamp
+        if watchers := tag.attribute.datachange_callbacks:
+            data = tag.data()
+            for handle, notify in list(watchers.items()):
+                try:
+                    await notify(handle, data)
+                except Exception:  # such as a deadband on a Bad value; it must not stop the plants
+                    log.exception("a client's monitored item of %s failed", tag.node.to_string())
 
     def _flush(self) -> None:
         if self._rows:
@@ -197,4 +218,9 @@ class Tags(AttributeService):
 
 
 def _variant(value: float) -> ua.Variant:
-    return ua.Variant(value, VARIANT_TYPES[type(value)])
+    return ua.Variant(value, VARIANT_TYPES[type(value)], None, False)
+
+
+@cache
+def _status(code: int) -> ua.StatusCode:
+    return ua.StatusCode(ua.UInt32(code))
