@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
 need = @for program in $(1); do command -v $$program > /dev/null || { echo "make $@ needs $$program"; exit 1; }; done
 
-.PHONY: demo test interop faults soak deploy-test console lint examples clean
+.PHONY: demo test interop faults soak deploy-test console benchmark lint examples clean
 
 demo: .venv/.run
 	exec $(BIN)/imcd demo $(ARGS)
@@ -30,6 +30,9 @@ console: .venv/.browser
 	$(call need,chromium)
 	$(BIN)/pytest tests/console $(ARGS)
 
+benchmark: .venv/.benchmark
+	$(BIN)/python -m benchmarks.scan $(ARGS)
+
 lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -50,7 +53,7 @@ $(BIN)/pip:
 	$(INSTALL) --editable .
 	@touch $@
 
-.venv/.test .venv/.lint: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.test .venv/.lint .venv/.benchmark: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable '.[$*]'
 	@touch $@
 

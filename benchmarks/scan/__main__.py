@@ -10,6 +10,7 @@ The exit status is 1 if a run was not sound, as when a loop left auto. A missed 
 import argparse
 import asyncio
 import math
+import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -71,6 +72,9 @@ def main() -> int:
     names = arguments.pop("part") or (["comparison"] if arguments["only"] else list(PARTS))
     files = {report.as_json: arguments.pop("json"), report.markdown: arguments.pop("markdown")}
     parts: dict[str, list[Run]] = {}
+    # Stop as on Ctrl-C, so that no simulator or service is left running.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
     try:
         asyncio.run(_measure(names, Options(**arguments), parts))
     except Spoilt as error:
