@@ -4,9 +4,11 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 
+from asyncua import ua
+
 from service.opcua.bindings import Bindings, Writers
 from service.opcua.nodes import is_gone, receive
-from service.opcua.session import GUARDS, Session
+from service.opcua.session import GUARD_POINTS, Session
 from service.opcua.subscription import NoRoom, Subscription
 from service.tag import Tag
 
@@ -76,7 +78,9 @@ class Channel:
         asked = time.monotonic()
         try:
             # The guards come last, so that they vouch for every value before them.
-            *values, state, namespaces = await session.read([*(n.value for n in wanted.values()), *GUARDS])
+            *values, state, namespaces = await session.values(
+                [n.point for n in wanted.values()] + GUARD_POINTS
+            )
             session.check(state, namespaces)
         except Exception as error:
             self._fail(session, error)
@@ -101,17 +105,19 @@ class Channel:
         try:
             results = await session.write(
                 [
-                    (nodes[tag].write_value(value), math.inf if tag.flag and not value else fresh_until)
+                    (nodes[tag].point, value, math.inf if tag.flag and not value else fresh_until)
                     for tag, value in outputs
                 ]
             )
         except Exception as error:
             return [f"write failed: {self._fail(session, error)}"] * len(outputs)
+        if results.count(ua.StatusCodes.Good) == len(outputs):
+            return [None] * len(outputs)
         errors: list[str | None] = []
-        for (tag, _), status in zip(outputs, results, strict=True):
-            if status is None:
+        for (tag, _), code in zip(outputs, results, strict=True):
+            if code is None:
                 errors.append(f"write to {tag.address} not sent: the values behind it had gone stale")
-            elif status.is_good():
+            elif (status := ua.StatusCode(ua.UInt32(code))).is_good():
                 errors.append(None)
             else:
                 outcome = "refused" if status.is_bad() else "may not have been applied"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from asyncua import ua
 
 from service.address import Address
+from service.opcua.codec import Point, Reading
 from service.opcua.session import Session, attribute, content
 from service.tag import BOOLEAN, DOUBLE, FLOAT, NumberType, Quality, Tag
 
@@ -34,6 +35,8 @@ NUMBER_TYPES = dict(
 # What makes a node the one that was bound.
 _MARKS = (ua.AttributeIds.BrowseName, ua.AttributeIds.DataType, ua.AttributeIds.UserAccessLevel)
 _ATTRIBUTES = (*_MARKS, ua.AttributeIds.Value)
+# So many tags are looked up at a time: other connections' scans wait while each request is built.
+LOOK_UP = 100
 # After one of these the node has to be looked up again.
 _GONE = frozenset(
     {ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid, ua.StatusCodes.BadTypeMismatch}
@@ -47,20 +50,19 @@ class Unusable(Exception):
 @dataclass(frozen=True, slots=True)
 class Node:
     id: ua.NodeId
-    variant_type: ua.VariantType
-    value: ua.ReadValueId
+    point: Point
     marks: list[object]
-
-    def write_value(self, number: float) -> ua.WriteValue:
-        # The node's own type, and no status or timestamp: PLCs refuse anything else.
-        kind = NUMBER_TYPES[self.variant_type]
-        value = bool(number) if kind is BOOLEAN else int(number) if kind.whole else float(number)
-        data = ua.DataValue(ua.Variant(value, self.variant_type), StatusCode=None)
-        return ua.WriteValue(NodeId=self.id, AttributeId=self.value.AttributeId, Value=data)
 
 
 async def resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
     """The nodes of the tags that can be used. Each of the others is told why not."""
+    nodes: dict[Tag, Node] = {}
+    for first in range(0, len(tags), LOOK_UP):
+        nodes |= await _resolve(session, tags[first : first + LOOK_UP])
+    return nodes
+
+
+async def _resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
     ids: dict[Tag, ua.NodeId] = {}
     for tag in tags:
         try:
@@ -91,8 +93,11 @@ def is_gone(status: ua.StatusCode) -> bool:
     return status.value & 0xFFFF0000 in _GONE  # the low bits are flags
 
 
-def receive(tag: Tag, data: ua.DataValue) -> bool:
+def receive(tag: Tag, data: Reading) -> bool:
     """Put a value in its tag. False if the node is gone."""
+    if not isinstance(data, ua.DataValue):
+        tag.update(data)
+        return True
     status, quality = data.StatusCode, Quality.GOOD
     if status is not None and status.value >> 30:
         quality = Quality.BAD if status.value >> 31 else Quality.UNCERTAIN
@@ -146,4 +151,4 @@ def _inspect(
     if tag.written and content(access) is not None and not content(access) & ua.AccessLevel.CurrentWrite.mask:
         raise Unusable("is not writable")
     tag.identity, tag.number_type = identity, NUMBER_TYPES[kind]
-    return Node(node, kind, attribute(node), [content(mark) for mark in (name, data_type, access)])
+    return Node(node, Point(node, kind), [content(mark) for mark in (name, data_type, access)])

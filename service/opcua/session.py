@@ -1,5 +1,6 @@
 """One OPC UA session, from connect to its first failure. A reconnect makes a new one."""
 
+import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from asyncua.ua.uaerrors import (
     BadTooManyOperations,
 )
 
+from service.opcua.codec import Codec, Point, Reading, Writes
 from service.opcua.errors import LinkError, describe
 
 Item = TypeVar("Item")
@@ -21,6 +23,7 @@ Result = TypeVar("Result")
 SESSION_TIMEOUT = 20.0
 # Requests are encoded on the event loop, so even a server with no limits gets them in parts.
 LARGEST_REQUEST = 1000
+LARGEST_MONITOR = 200  # asyncua encodes these, which takes far longer
 _LIMIT_NODES = {
     "read": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     "write": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
@@ -34,8 +37,10 @@ def attribute(node: ua.NodeId, attribute_id: int = ua.AttributeIds.Value) -> ua.
     return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute_id))
 
 
-def content(data: ua.DataValue) -> Any:
+def content(data: Reading) -> Any:
     """The value, or None unless its status is good."""
+    if not isinstance(data, ua.DataValue):
+        return data
     good = data.StatusCode is None or data.StatusCode.is_good()
     return data.Value.Value if good and data.Value is not None else None
 
@@ -49,6 +54,7 @@ STATE, NAMESPACES = GUARDS = (
     attribute(_standard(ua.ObjectIds.Server_ServerStatus_State)),
     attribute(_standard(ua.ObjectIds.Server_NamespaceArray)),
 )
+GUARD_POINTS = [Point(guard.NodeId) for guard in GUARDS]
 
 
 class Session:
@@ -58,7 +64,8 @@ class Session:
         self.failure: str | None = None
         self.peer: object = None  # the server's IP address and port
         self.crowded = False  # the server has run out of monitored items
-        self._limits = dict.fromkeys(_LIMIT_NODES, LARGEST_REQUEST)
+        self._codec = Codec(client)
+        self._limits = dict.fromkeys(_LIMIT_NODES, LARGEST_REQUEST) | {"monitor": LARGEST_MONITOR}
 
     async def start(self) -> None:
         if (protocol := self.client.uaclient.protocol) and protocol.transport:
@@ -69,9 +76,9 @@ class Session:
             self._limits[kind] = min(content(data) or LARGEST_REQUEST, self._limits[kind])
 
     async def verify(self) -> None:
-        self.check(*await self.read(GUARDS))
+        self.check(*await self.values(GUARD_POINTS))
 
-    def check(self, state: ua.DataValue, namespaces: ua.DataValue) -> None:
+    def check(self, state: Reading, namespaces: Reading) -> None:
         """Raise unless the server is running and every namespace index still means what it did."""
         self.check_state(content(state))
         self.check_namespaces(uris := content(namespaces), len(self.namespaces))
@@ -95,22 +102,33 @@ class Session:
 
         return await self.in_parts("read", nodes, send)
 
-    async def write(self, values: Sequence[tuple[ua.WriteValue, float]]) -> list[ua.StatusCode | None]:
-        """Each value comes with the time by which it must leave. None stands for one that did not."""
+    async def values(self, points: Sequence[Point]) -> list[Reading]:
+        return await self.in_parts("read", points, self._codec.read)
 
-        async def send(part: list[tuple[ua.WriteValue, float]]) -> list[ua.StatusCode | None]:
-            now = time.monotonic()
-            timely = [value for value, deadline in part if now <= deadline]
-            results = await self.client.uaclient.write(ua.WriteParameters(timely)) if timely else []
-            if len(results or ()) != len(timely):
+    async def write(self, values: Sequence[tuple[Point, float, float]]) -> list[int | None]:
+        """Status codes. Each number comes with the time by which it must leave; None says that it did not."""
+
+        async def send(part: list[tuple[Point, float, float]]) -> Sequence[int | None]:
+            now, timely = math.inf, []
+
+            def choose() -> Writes:
+                nonlocal now, timely
+                now = time.monotonic()
+                timely = [(point, number) for point, number, deadline in part if now <= deadline]
+                return timely
+
+            results = await self._codec.write(choose)
+            if len(results) != len(timely):
                 raise LinkError("the server's answer to a write request has the wrong length")
+            if len(timely) == len(part):
+                return results
             answers = iter(results)
-            return [next(answers) if now <= deadline else None for _, deadline in part]
+            return [next(answers) if now <= deadline else None for _, _, deadline in part]
 
         return await self.in_parts("write", values, send)
 
     async def in_parts(
-        self, kind: str, items: Sequence[Item], send: Callable[[list[Item]], Awaitable[list[Result]]]
+        self, kind: str, items: Sequence[Item], send: Callable[[list[Item]], Awaitable[Sequence[Result]]]
     ) -> list[Result]:
         """Send within the server's operation limit, and halve one that it enforces but does not publish."""
         results: list[Result] = []

@@ -8,9 +8,10 @@ from collections.abc import Callable, Mapping
 
 from asyncua import ua
 
+from service.opcua.codec import Changes, Reading
 from service.opcua.errors import LinkError
 from service.opcua.nodes import Node, receive
-from service.opcua.session import GUARDS, SESSION_TIMEOUT, STATE, Session, content
+from service.opcua.session import GUARDS, SESSION_TIMEOUT, STATE, Session, attribute, content
 from service.tag import Tag
 
 log = logging.getLogger(__name__)
@@ -82,7 +83,7 @@ class Subscription:
         handles = {tag: next(self._handles) for tag in nodes}
         self._tags.update({handle: tag for tag, handle in handles.items()})
         refused = []
-        results = await self._create_items({handle: nodes[tag].value for tag, handle in handles.items()})
+        results = await self._create_items({handle: nodes[tag].id for tag, handle in handles.items()})
         for (tag, handle), result in zip(handles.items(), results, strict=True):
             if result.StatusCode.is_good():
                 self._items[tag] = handle, result.MonitoredItemId
@@ -101,7 +102,7 @@ class Subscription:
             self._guard_items = []
         elif not self._guards:
             self._guards = {next(self._handles): node for node in GUARDS}
-            results = await self._create_items(self._guards)
+            results = await self._create_items({handle: node.NodeId for handle, node in self._guards.items()})
             self._guard_items = [result.MonitoredItemId for result in results if result.StatusCode.is_good()]
 
     def drop(self, tag: Tag) -> None:
@@ -123,9 +124,10 @@ class Subscription:
         unwanted, self._unwanted = self._unwanted, []
         await self._session.in_parts("monitor", unwanted, send)
 
-    async def _create_items(self, nodes: Mapping[int, ua.ReadValueId]) -> list[ua.MonitoredItemCreateResult]:
-        async def send(part: list[ua.MonitoredItemCreateRequest]) -> list[ua.MonitoredItemCreateResult]:
-            request = ua.CreateMonitoredItemsParameters(self._id, ua.TimestampsToReturn.Neither, part)
+    async def _create_items(self, nodes: Mapping[int, ua.NodeId]) -> list[ua.MonitoredItemCreateResult]:
+        async def send(part: list[int]) -> list[ua.MonitoredItemCreateResult]:
+            items = [self._request(attribute(nodes[handle]), handle) for handle in part]
+            request = ua.CreateMonitoredItemsParameters(self._id, ua.TimestampsToReturn.Neither, items)
             try:
                 return await self._session.client.uaclient.create_monitored_items(request)
             except ua.UaStatusCodeError as error:
@@ -133,8 +135,7 @@ class Subscription:
                     raise
                 return [ua.MonitoredItemCreateResult(ua.StatusCode(error.code))] * len(part)
 
-        requests = [self._request(node, handle) for handle, node in nodes.items()]
-        return await self._session.in_parts("monitor", requests, send)
+        return await self._session.in_parts("monitor", list(nodes), send)
 
     def _request(self, node: ua.ReadValueId, handle: int) -> ua.MonitoredItemCreateRequest:
         parameters = ua.MonitoringParameters(
@@ -155,19 +156,28 @@ class Subscription:
         for notification in message.NotificationData or ():
             if isinstance(notification, ua.StatusChangeNotification):
                 self._session.fail(LinkError(f"the subscription ended ({notification.Status.name})"))
+            elif isinstance(notification, Changes):
+                self._take(notification)
             elif isinstance(notification, ua.DataChangeNotification):
-                for item in notification.MonitoredItems or ():
-                    if (tag := self._tags.get(item.ClientHandle)) and not receive(tag, item.Value):
-                        self._gone(tag)
-                    elif tag is None and item.ClientHandle in self._guards:
-                        self._check(self._guards[item.ClientHandle], item.Value)
+                self._take(Changes.of(notification))
         now = time.monotonic()
         # After a silence, ours or the server's, the first message may have waited in a buffer all along.
         if now - self._heard <= self._patience:
             self.fresh_until = now + self._patience
         self._heard = now
 
-    def _check(self, guard: ua.ReadValueId, data: ua.DataValue) -> None:
+    def _take(self, changes: Changes) -> None:
+        tags = self._tags
+        for handle, reading in zip(changes.handles, changes.readings, strict=True):
+            if (tag := tags.get(handle)) is None:
+                if handle in self._guards:
+                    self._check(self._guards[handle], reading)
+            elif type(reading) is float:
+                tag.update(reading)
+            elif not receive(tag, reading):
+                self._gone(tag)
+
+    def _check(self, guard: ua.ReadValueId, data: Reading) -> None:
         if (value := content(data)) is None:
             return
         try:

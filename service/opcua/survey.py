@@ -52,7 +52,7 @@ async def survey(config: ConnectionConfig, periods: Mapping[Tag, float], counter
 
 
 async def _read(session: Session, nodes: Mapping[Tag, Node]) -> None:
-    for tag, data in zip(nodes, await session.read([node.value for node in nodes.values()]), strict=True):
+    for tag, data in zip(nodes, await session.values([node.point for node in nodes.values()]), strict=True):
         receive(tag, data)
 
 

@@ -1,0 +1,238 @@
+"""The three messages of every scan (Read, Write, Publish), without building objects for each value.
+
+Only plain numbers are handled here. The headers, the secure channel and every other value are asyncua's.
+"""
+
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
+
+from asyncua import Client, ua
+from asyncua.common.utils import Buffer
+from asyncua.ua import ua_binary
+from asyncua.ua.ua_binary import from_binary, nodeid_from_binary, nodeid_to_binary, struct_to_binary
+from asyncua.ua.uaerrors import UaStructParsingError
+
+# A number whose status is Good, with no flags, stands for itself.
+Reading = float | ua.DataValue
+
+_FORMATS = dict(zip(map(ua.VariantType, range(1, 12)), "?bBhHiIqQfd", strict=True))
+_PACKERS = {kind: struct.Struct(f"<{code}").pack for kind, code in _FORMATS.items()}
+_COUNT = struct.Struct("<i")
+_NULL = _COUNT.pack(-1)
+_VALUE_ATTRIBUTE = _COUNT.pack(ua.AttributeIds.Value) + _NULL  # and no index range
+_READ_OPTIONS = struct.pack("<di", 0, ua.TimestampsToReturn.Neither)
+# The bits of a DataValue's first byte, and the sizes of its timestamps.
+_HAS_VALUE, _HAS_STATUS, _TIMES = 1, 2, {4: 8, 8: 8, 16: 2, 32: 2}
+_READ, _WRITE = ua.ReadRequest().TypeId, ua.WriteRequest().TypeId
+_DATA_CHANGE = struct.pack("<BBH", 1, 0, ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary)
+
+
+class Point:
+    """A node's value, with its share of a Read and of a Write encoded once."""
+
+    __slots__ = ("_cast", "_head", "_id", "_kind", "_pack", "to_read")
+
+    def __init__(self, node: ua.NodeId, kind: ua.VariantType = ua.VariantType.Double) -> None:
+        self._id, self._kind, self._pack = node, kind, _PACKERS[kind]
+        self._cast: Callable[[float], float] = {"?": bool, "f": float, "d": float}.get(_FORMATS[kind], int)
+        name = nodeid_to_binary(node) + _VALUE_ATTRIBUTE
+        self.to_read = name + b"\0\0" + _NULL  # the default data encoding
+        self._head = name + bytes([_HAS_VALUE, kind.value])
+
+    def to_write(self, number: float) -> bytes:
+        return self._head + self._pack(self._cast(number))
+
+    def write_value(self, number: float) -> ua.WriteValue:
+        # The node's own type, and no status or timestamp: PLCs refuse anything else.
+        data = ua.DataValue(ua.Variant(self._cast(number), self._kind), StatusCode=None)
+        return ua.WriteValue(self._id, ua.UInt32(ua.AttributeIds.Value), Value=data)
+
+
+Writes = Sequence[tuple[Point, float]]
+
+
+@dataclass
+class Changes:
+    """A data-change notification: client handles, and what each now reads."""
+
+    handles: list[int]
+    readings: list[Reading]
+
+    @classmethod
+    def of(cls, notification: ua.DataChangeNotification) -> "Changes":
+        items = notification.MonitoredItems or ()
+        return cls([item.ClientHandle for item in items], [item.Value for item in items])
+
+
+class Codec:
+    """A client's reads, writes and notifications. Without the private hooks it uses asyncua's own calls."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client.uaclient
+        self.fast = _can_send_prepared() and hasattr(self._client, "_send_request")
+        if self.fast and hasattr(session := getattr(self._client, "session", None), "publish"):
+            setattr(session, "publish", self._publish)  # noqa: B010
+
+    async def read(self, points: Sequence[Point]) -> Sequence[Reading]:
+        body = encode_read(points)
+        if not self.fast:
+            return await self._client.read(from_binary(ua.ReadParameters, Buffer(body)))
+        return decode_read(await self._client._send_request(_request(_READ, lambda: body)))
+
+    async def write(self, choose: Callable[[], Writes]) -> Sequence[int]:
+        """The status of each write that `choose` gives. Nothing waits between that call and the socket."""
+        if not self.fast:
+            values = [point.write_value(number) for point, number in choose()]
+            results = await self._client.write(ua.WriteParameters(values)) if values else None
+            return [status.value for status in results or ()]
+
+        def body() -> bytes:
+            if not (writes := choose()):
+                raise _NothingToSend
+            return encode_write(writes)
+
+        try:
+            return decode_write(await self._client._send_request(_request(_WRITE, body)))
+        except _NothingToSend:
+            return ()
+
+    async def _publish(self, acks: list[ua.SubscriptionAcknowledgement]) -> ua.PublishResponse:
+        request = ua.PublishRequest(Parameters=ua.PublishParameters(acks))
+        data = await self._client._send_request(request, timeout=0)
+        try:
+            return decode_publish(data)
+        except Exception as error:
+            # asyncua asks again, and the subscription then sees that a message is missing.
+            raise UaStructParsingError from error
+
+
+def encode_read(points: Sequence[Point]) -> bytes:
+    return _READ_OPTIONS + _COUNT.pack(len(points)) + b"".join([point.to_read for point in points])
+
+
+def encode_write(writes: Writes) -> bytes:
+    return _COUNT.pack(len(writes)) + b"".join([point.to_write(number) for point, number in writes])
+
+
+def decode_read(data: Buffer) -> list[Reading]:
+    _header(data).ServiceResult.check()
+    return _readings(data, handled=False).readings
+
+
+def decode_write(data: Buffer) -> Sequence[int]:
+    _header(data).ServiceResult.check()
+    return _words(data)
+
+
+def decode_publish(data: Buffer) -> ua.PublishResponse:
+    """As asyncua would, but with `Changes`, and without the fields that imcd never looks at."""
+    header, subscription = _header(data), from_binary(ua.UInt32, data)
+    _words(data)  # the sequence numbers that could be sent again
+    more, number = struct.unpack("<?I8x", data.read(13))
+    notifications: list[Any] = []
+    for _ in range(_count(data)):
+        ahead = data.copy()
+        if len(ahead) > 9 and ahead.read(5) == _DATA_CHANGE + b"\1" and (size := _count(ahead)):
+            notifications.append(_readings(Buffer(ahead.read(size)), handled=True))
+            data = ahead
+        else:
+            notifications.append(ua_binary.extensionobject_from_binary(data))
+    message = ua.NotificationMessage(number, header.Timestamp, notifications)
+    return ua.PublishResponse(
+        ResponseHeader=header, Parameters=ua.PublishResult(subscription, [], more, message)
+    )
+
+
+def _header(data: Buffer) -> ua.ResponseHeader:
+    nodeid_from_binary(data)
+    return from_binary(ua.ResponseHeader, data)
+
+
+def _count(data: Buffer) -> int:
+    return max(int(_COUNT.unpack(data.read(4))[0]), 0)
+
+
+def _words(data: Buffer) -> Sequence[int]:
+    count = _count(data)
+    return struct.unpack(f"<{count}I", data.read(4 * count))
+
+
+def _readings(data: Buffer, *, handled: bool) -> Changes:
+    """An array of DataValues, each after a client handle if `handled`."""
+    count, raw = _count(data), data.read(len(data))
+    found, at, skip = Changes([], []), 0, 4 * handled
+    while count:
+        layout = _layout(raw[at + skip : at + skip + 2], handled)
+        if layout and (run := _run(raw, at, skip, layout, count)):
+            end = at + run * layout.size
+            columns = list(zip(*layout.iter_unpack(raw[at:end]), strict=True))
+            first = len(found.readings)
+            found.handles += columns[0] if handled else ()
+            found.readings += columns[handled]
+            if raw[at + skip] & _HAS_STATUS and any(columns[-1]):
+                for index in (index for index, status in enumerate(columns[-1]) if status):
+                    one = Buffer(raw, at + index * layout.size + skip)
+                    found.readings[first + index] = from_binary(ua.DataValue, one)
+            at, count = end, count - run
+        else:
+            rest = Buffer(raw, at)
+            found.handles += [from_binary(ua.UInt32, rest)] if handled else ()
+            found.readings.append(from_binary(ua.DataValue, rest))
+            at, count = len(raw) - len(rest), count - 1
+    return found
+
+
+def _run(raw: bytes, at: int, skip: int, layout: struct.Struct, most: int) -> int:
+    """How many whole values in a row, from `at`, start with the same two bytes and so share a layout."""
+    size = layout.size
+    end = at + size * min(most, (len(raw) - at) // size, 256)
+    masks, kinds = raw[at + skip : end : size], raw[at + skip + 1 : end : size]
+    return len(masks) - max(len(masks.lstrip(masks[:1])), len(kinds.lstrip(kinds[:1])))
+
+
+@cache
+def _layout(start: bytes, handled: bool) -> struct.Struct | None:
+    """Of a DataValue that holds one number: [handle,] number [, status]."""
+    mask, kind = start.ljust(2, b"\0")
+    if not mask & _HAS_VALUE or mask >= 64 or not 1 <= kind <= len(_FORMATS):
+        return None
+    times = sum(size for bit, size in _TIMES.items() if mask & bit)
+    status = "I" if mask & _HAS_STATUS else ""
+    return struct.Struct(f"<{'I' * handled}2x{_FORMATS[ua.VariantType(kind)]}{status}{times}x")
+
+
+class _NothingToSend(ua.UaError):
+    """asyncua lets its own kind of error through unchanged."""
+
+
+class ImcdPrepared:
+    """Stands for a function that gives a field's bytes. asyncua finds a field's encoder by this name."""
+
+
+@dataclass
+class _Request:
+    TypeId: ua.NodeId
+    RequestHeader: ua.RequestHeader
+    Parameters: ImcdPrepared
+
+
+def _request(kind: ua.NodeId, body: Any) -> _Request:
+    return _Request(kind, ua.RequestHeader(), body)
+
+
+@cache
+def _can_send_prepared() -> bool:
+    """Teach asyncua to take our bytes, and check that a whole request then comes out as its own does."""
+    try:
+        setattr(ua_binary.Primitives, ImcdPrepared.__name__, SimpleNamespace(pack=lambda body: body()))
+        point = Point(ua.NodeId(ua.String("probe"), ua.Int16(2)))
+        ours = _request(_WRITE, lambda: encode_write([(point, 1.5)]))
+        theirs = ua.WriteRequest(RequestHeader=ours.RequestHeader)
+        theirs.Parameters.NodesToWrite = [point.write_value(1.5)]
+        return struct_to_binary(ours) == struct_to_binary(theirs)
+    except Exception:
+        return False
