@@ -1,7 +1,5 @@
 """A difference that a bumpless transfer leaves behind, on its way to zero."""
 
-import numpy as np
-
 
 class Fade:
     """An offset that drains through `order` equal lags.
@@ -10,32 +8,32 @@ class Fade:
     period after the transfer. Each further lag rounds one more derivative.
     """
 
-    __slots__ = ("_left", "_life", "_stages", "_step", "pole", "value")
+    __slots__ = ("_left", "_life", "_stages", "pole", "value")
 
     def __init__(self, pole: float, order: int) -> None:
         """`pole` is the share that one lag keeps in each period."""
-        self.pole = pole
-        self._step = pole * np.linalg.inv(np.eye(order) - (1 - pole) * np.eye(order, k=-1))
+        self.pole = float(pole)
         self._life = int((40 + 3 * order) / (1 - pole))  # Until nothing is left above rounding.
-        self._stages = np.zeros(order)
+        self._stages = [0.0] * order
         self.clear()
 
     def clear(self) -> None:
-        self._stages[:] = 0
+        self._stages = [0.0] * len(self._stages)
         self.value, self._left = 0.0, 0
 
     def add(self, amount: float) -> None:
         if amount:
-            self._stages += amount
-            self.value, self._left = float(self._stages[-1]), self._life
+            self._stages = [stage + float(amount) for stage in self._stages]
+            self.value, self._left = self._stages[-1], self._life
 
     def use_up(self, amount: float) -> float:
         """Take `amount` off the offset, as far as that brings it nearer to zero. Returns the rest."""
         if amount * self.value <= 0:
             return amount
         taken = min(amount, self.value, key=abs)
-        self._stages *= 1 - taken / self.value
-        self.value = float(self._stages[-1])
+        kept = float(1 - taken / self.value)
+        self._stages = [stage * kept for stage in self._stages]
+        self.value = self._stages[-1]
         return amount - taken
 
     def resume(self, other: "Fade") -> None:
@@ -48,7 +46,9 @@ class Fade:
     def advance(self) -> None:
         if self._left > 1:
             self._left -= 1
-            self._stages = self._step.dot(self._stages)
-            self.value = float(self._stages[-1])
+            stages, pole, value = self._stages, self.pole, 0.0
+            for index, stage in enumerate(stages):
+                value = stages[index] = pole * stage + (1 - pole) * value
+            self.value = value
         elif self._left:
             self.clear()

@@ -5,6 +5,9 @@ from math import isfinite
 
 import numpy as np
 
+# A step is a few tiny products. BLAS, called directly, does each in a third of the time of numpy.
+from scipy.linalg.blas import daxpy, ddot
+
 from controllers.block import Block
 from controllers.fade import Fade
 from controllers.history import History
@@ -56,7 +59,7 @@ class LinearBlock(Block):
         self._output_fade.advance()
         if not self._lost:
             self._state[:] = law.advance.dot(vector)
-        predicted = float(law.predicted.dot(vector))
+        predicted = ddot(law.predicted, vector)
 
         if pv is None or not isfinite(pv):
             history.pvs[now] = predicted
@@ -69,7 +72,7 @@ class LinearBlock(Block):
             if history.gap:
                 self._close_gap(surprise)
             else:
-                self._state += law.correction * surprise
+                daxpy(law.correction, self._state, len(self._state), surprise)  # state += correction surprise
         if self._old is not None:
             old, self._old = self._old, None
             old.observe(pv, applied)
@@ -101,7 +104,7 @@ class LinearBlock(Block):
         history, (per_pv, per_output) = self.history, self.law.disturbance_at_rest
         moved = per_pv * (history.pv_origin - history.start[0])
         moved += per_output * (history.output_origin - history.start[1])
-        return float(self.law.disturbance.dot(self._vector) + moved)
+        return float(ddot(self.law.disturbance, self._vector) + moved)
 
     def inherit(self, old: Block) -> None:
         law = self.law
@@ -191,8 +194,8 @@ class LinearBlock(Block):
     def _drive(self) -> float:
         law, history = self.law, self.history
         then = history.now + law.delay
-        drive: float = history.outputs[then]
-        return drive + law.feedback_gain * history.pvs[then + 1] if law.feedback_gain else drive
+        drive: float = history.outputs.item(then)
+        return drive + law.feedback_gain * history.pvs.item(then + 1) if law.feedback_gain else drive
 
     def _last_wanted(self) -> float | None:
         if self.history.gap and self._wanted is None:
@@ -208,10 +211,10 @@ class LinearBlock(Block):
     def _move(self) -> float:
         """How far the law would move the output from the one applied."""
         law, history = self.law, self.history
-        wanted = law.wanted.dot(self._vector)
+        wanted: float = ddot(law.wanted, self._vector)
         if span := len(law.in_transit):
-            wanted += law.in_transit.dot(history.outputs[history.now : history.now + span])
-        return float(wanted) - (self._applied - history.output_origin)
+            wanted += ddot(history.outputs, law.in_transit, span, history.now)
+        return wanted - (self._applied - history.output_origin)
 
     def _settle(self) -> None:
         """Put the filters at rest, as if the set point had always been the present pv."""

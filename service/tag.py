@@ -5,6 +5,8 @@ import struct
 from dataclasses import dataclass
 from enum import StrEnum
 
+from controllers.limits import clamp
+
 # No instrument reads more. PLCs do put such numbers in a tag to mark it as broken.
 LARGEST = 1e18
 _SINGLE = struct.Struct("f")
@@ -29,10 +31,10 @@ class NumberType:
 
     def fit(self, value: float, low: float, high: float) -> float | None:
         """The nearest such number within low and high, if there is one: rounding must not cross a limit."""
-        low, high = max(low, self.low), min(high, self.high)
+        low, high = self.low if low < self.low else low, self.high if high > self.high else high
         if low > high:
             return None
-        value = min(max(value, low), high)
+        value = clamp(value, low, high)
         if self.whole:
             value = float(min(max(round(value), math.ceil(low)), math.floor(high)))
         elif self is FLOAT:

@@ -5,10 +5,9 @@ import zlib
 from collections import deque
 
 from service.control.alarms import Alarm
-from service.control.custody import Cause, Obstacle
+from service.control.custody import SHADOW, Cause, Obstacle
 from service.control.outlet import Outlet
 from service.control.tags import complaint, make_tag, required_tag
-from service.modes import Mode
 from service.records import LoopRecord
 
 # How often an output that we write is read back, and for how long in every scan once it was found changed.
@@ -88,8 +87,11 @@ class Actuator(Outlet):
             self._alarm(Alarm.READBACK, "the read-back does not follow the output", delay)
 
     def _deliver(self, output: float) -> float | None:
-        limits = [loop.limits for loop in self.loops if loop.mode is not Mode.SHADOW]
-        raw = self.out.to_raw(output, max(each.low for each in limits), min(each.high for each in limits))
+        low, high = -math.inf, math.inf
+        for loop in self.loops:
+            if loop.mode is not SHADOW:
+                low, high = loop.low if loop.low > low else low, loop.high if loop.high < high else high
+        raw = self.out.to_raw(output, low, high)
         if raw is None:
             self.confirm(f"no {self.out.number_type.name} lies within the output limits")
         else:
@@ -97,7 +99,8 @@ class Actuator(Outlet):
         return raw
 
     def _is_recent(self, value: float, tolerance: float) -> bool:
-        return min(self._recent) - tolerance <= value <= max(self._recent) + tolerance
+        recent = self._recent
+        return value in recent or min(recent) - tolerance <= value <= max(recent) + tolerance
 
     def _alarm(self, alarm: Alarm, text: str, delay: float = 0.0) -> None:
         for loop in self.loops:
@@ -105,7 +108,7 @@ class Actuator(Outlet):
 
     @property
     def _span(self) -> float:
-        return self.loops[0].limits.high - self.loops[0].limits.low
+        return self.loops[0].high - self.loops[0].low
 
     @property
     def _tolerance(self) -> float:

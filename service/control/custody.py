@@ -7,6 +7,9 @@ from typing import NamedTuple
 from service.modes import ActualMode, Mode
 
 DEFAULT_MAX_HOLD = 30.0
+# For the code of every scan: in Python 3.11, naming a member through its enum costs as much as a call.
+MANUAL, AUTO, CASCADE = Mode.MANUAL, Mode.AUTO, Mode.CASCADE
+COMPENSATORY, SHADOW = Mode.COMPENSATORY, Mode.SHADOW
 
 
 class Cause(Enum):
@@ -44,7 +47,7 @@ class Custody:
         else:
             expired = obstacle.cause is Cause.FAULT and (outage >= self.max_hold or not self.max_hold)
         self.shed = obstacle is not None and (expired or obstacle.cause is Cause.WITHHELD)
-        if mode is Mode.MANUAL or mode is Mode.SHADOW:
+        if mode is MANUAL or mode is SHADOW:
             return None
         if outage > self._max_outage:
             length = f"{outage:.0f} s" if math.isfinite(outage) else "unknown length (the clock went back)"
@@ -60,7 +63,7 @@ class Custody:
         if obstacle is None:
             self._controlled = True
             return _RUNNING[mode]
-        return ActualMode.SHED if self.shed and mode is not Mode.SHADOW else ActualMode.HOLD
+        return ActualMode.SHED if self.shed and mode is not SHADOW else ActualMode.HOLD
 
 
 _RUNNING = {mode: ActualMode(mode) for mode in Mode}

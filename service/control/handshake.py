@@ -16,6 +16,8 @@ class Handshake:
         self._refusal: str | None = None
 
     def obstacle(self) -> Obstacle | None:
+        if self.remote is None and self.active is None:
+            return None
         if problem := complaint("remote", self.remote) or complaint("active", self.active) or self._refusal:
             return Obstacle(Cause.FAULT, problem)
         return WITHHELD if self.remote is not None and not self.remote.value else None

@@ -5,10 +5,21 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from controllers.limits import clamp
 from service.control.alarms import Alarm, Alarms
 from service.control.auxiliary import Auxiliary
 from service.control.controller import Controller
-from service.control.custody import DEFAULT_MAX_HOLD, Cause, Custody, Obstacle
+from service.control.custody import (
+    AUTO,
+    CASCADE,
+    COMPENSATORY,
+    DEFAULT_MAX_HOLD,
+    MANUAL,
+    SHADOW,
+    Cause,
+    Custody,
+    Obstacle,
+)
 from service.control.handshake import WITHHELD, Handshake
 from service.control.logbook import Logbook
 from service.control.measurement import Measurement
@@ -81,9 +92,9 @@ class Loop:
     @property
     def asked_setpoint(self) -> float | None:
         """From the outer loop, the plant's HMI or the operator, whichever owns it."""
-        if self.mode is Mode.CASCADE:
+        if self.mode is CASCADE:
             return self.setpoint.working if self.setpoint.from_outer is None else self.setpoint.from_outer
-        return self.record.operation.setpoint if self.setpoint.tag is None else self.setpoint.from_tag
+        return self._log.record.operation.setpoint if self.setpoint.tag is None else self.setpoint.from_tag
 
     @property
     def constrained(self) -> bool:
@@ -112,7 +123,7 @@ class Loop:
             self._target = self.setpoint.from_outer = self.from_above = None
             self._idle = math.inf
             # Between auto and cascade only the set point's source changes.
-            seamless = {mode, self._engaged} == {Mode.AUTO, Mode.CASCADE}
+            seamless = {mode, self._engaged} == {AUTO, CASCADE}
             self._engaged = mode if seamless else None
             self.outlet.follows |= not seamless
         self.mode, self.by_operator = mode, note is None
@@ -137,11 +148,11 @@ class Loop:
         self._live = link is None
         self.pv.sample(now, link)
         self.setpoint.sample()
-        flags = None if self.mode is Mode.SHADOW or link else self.handshake.obstacle()
+        flags = None if self.mode is SHADOW or link else self.handshake.obstacle()
         problem = self.pv.problem or self._fault
-        if self.setpoint.from_tag is None and self.mode in (Mode.AUTO, Mode.SHADOW):
+        if self.setpoint.tag and self.setpoint.from_tag is None and self.mode in (AUTO, SHADOW):
             problem = problem or complaint("setpoint", self.setpoint.tag)
-        if self.schedule.tag and not self.schedule.seen and self.mode is not Mode.MANUAL:
+        if self.schedule.tag and not self.schedule.seen and self.mode is not MANUAL:
             problem = problem or complaint("schedule", self.schedule.tag)
         if flags is WITHHELD or not problem:
             self.obstacle = flags or self.from_above or self.outlet.obstacle
@@ -155,8 +166,8 @@ class Loop:
             self._idle += math.inf if self.obstacle.cause is Cause.WITHHELD else (1 + missed) * self.period
         if why := self.custody.judge(now, self.obstacle or self._refused(), self.mode):
             old, note = self.mode, f"{why}; check the plant, then set the mode"
-            self.set_mode(Mode.MANUAL, now, note)
-            self._log.tell("mode", note, old=old.value, new=Mode.MANUAL.value)
+            self.set_mode(MANUAL, now, note)
+            self._log.tell("mode", note, old=old.value, new=MANUAL.value)
         try:
             self._track(missed)
             pv = self.pv.value
@@ -166,39 +177,43 @@ class Loop:
             self._trip(error)
         if self._wanted is None:
             self._let_go(self.obstacle.text if self.obstacle else None)
-        return None if self.mode is Mode.SHADOW else self._wanted
+        return None if self.mode is SHADOW else self._wanted
 
     def wrote(self, output: float, error: str | None) -> bool:
         """Whether it will want to write in the next scan too."""
-        if self.mode is Mode.SHADOW:
+        if self.mode is SHADOW:
             return False
         self._refusal = error
         if error is not None:
             self._let_go(error)
-        elif self._engaged is Mode.MANUAL and self._target == self._wanted:
+        elif self._engaged is MANUAL and self._target == self._wanted:
             self._unsent = False
-            if not self.outlet.limited or output in (self.limits.low, self.limits.high):
+            if not self.outlet.limited or output in (self.low, self.high):
                 self._target = None
         else:
             self._unsent = False
-        return self._engaged is not None and (self._engaged is not Mode.MANUAL or self._target is not None)
+        return self._engaged is not None and (self._engaged is not MANUAL or self._target is not None)
 
     def publish(self, now: float, wall: float) -> None:
-        obstacle, operation, outlet = self.obstacle or self._refused(), self.record.operation, self.outlet
+        obstacle, operation, outlet = (
+            self.obstacle or self._refused(),
+            self._log.record.operation,
+            self.outlet,
+        )
         actual = self.custody.conclude(now, obstacle, self.mode)
         self._watch()
         self.alarms.settle(now)
         reason = obstacle.text if obstacle else self._refusal or operation.note or self.alarms.text
-        if actual is ActualMode.MANUAL and self.handshake.claim is False and not self.by_operator:
+        if self.handshake.claim is False and actual is ActualMode.MANUAL and not self.by_operator:
             actual, reason = ActualMode.SHED if operation.note else actual, reason or UNCLAIMED
         if (
-            actual is ActualMode.SHED
-            and obstacle
+            obstacle
+            and actual is ActualMode.SHED
             and obstacle.cause is Cause.FAULT
             and not outlet.reaches_plc
         ):
             reason = f"{reason}; with no active tag, imcd cannot tell the PLC to take over"
-        shows_wanted = self.mode is Mode.SHADOW or len(outlet.loops) > 1
+        shows_wanted = self.mode is SHADOW or len(outlet.loops) > 1
         self.snapshot = Snapshot(
             wall,
             actual,
@@ -207,9 +222,9 @@ class Loop:
             outlet.applied if outlet.known else None,
             self.pv.quality,
             self.controller.block.disturbance if self.controller.warm else None,
-            self.setpoint.working if self._engaged and self.mode is not Mode.MANUAL else self.asked_setpoint,
+            self.setpoint.working if self._engaged and self.mode is not MANUAL else self.asked_setpoint,
             self.alarms.names,
-            self._clamp(self._wanted) if shows_wanted and self._wanted is not None else None,
+            clamp(self._wanted, self.low, self.high) if shows_wanted and self._wanted is not None else None,
             self.controller.region,
             outlet.position,
         )
@@ -220,6 +235,7 @@ class Loop:
     def _configure(self) -> None:
         definition = self.record.definition
         self.limits = self.controller.limits = definition.output
+        self.low, self.high = self.limits.low, self.limits.high
         self.pv.configure(definition.validation)
         self.setpoint.configure(definition.setpoint_limits)
         usual = 0.0 if self.controller.runs_away else DEFAULT_MAX_HOLD
@@ -228,9 +244,7 @@ class Loop:
 
     def _refused(self) -> Obstacle | None:
         # In manual a refused write stops nothing, as none is due: it is only shown.
-        return (
-            Obstacle(Cause.FAULT, self._refusal) if self._refusal and self.mode is not Mode.MANUAL else None
-        )
+        return Obstacle(Cause.FAULT, self._refusal) if self._refusal and self.mode is not MANUAL else None
 
     def _track(self, missed: int) -> None:
         """Tell the block what really happened, in every mode."""
@@ -242,7 +256,7 @@ class Loop:
             controller.warm = False
         if outlet.overridden:
             self._engaged = None
-        if outlet.intruded and self.mode is Mode.MANUAL:
+        if outlet.intruded and self.mode is MANUAL:
             self._let_go("something else wrote it")
         if missed:
             controller.coast(missed, outlet.held, disturbance)
@@ -265,13 +279,13 @@ class Loop:
 
     def _decide(self, pv: float) -> float | None:
         mode, controller = self.mode, self.controller
-        if self.record.operation.setpoint is None and self.setpoint.tag is None:
+        if self._log.record.operation.setpoint is None and self.setpoint.tag is None:
             self._log.operate(setpoint=pv)
             self._log.tell("setpoint", "the first good pv", old=None, new=pv)
         entering, self._engaged = self._engaged is not mode, mode
-        if mode is Mode.MANUAL:
+        if mode is MANUAL:
             return self._target
-        if mode is Mode.COMPENSATORY:
+        if mode is COMPENSATORY:
             start = controller.engage_compensatory() if entering else math.nan
             if self._target is None:
                 self._target = start
@@ -282,7 +296,7 @@ class Loop:
                 self.setpoint.start(pv)
             self._idle = 0.0
             asked = self.asked_setpoint
-            setpoint = self.setpoint.advance(pv if asked is None else asked, quietly=mode is Mode.CASCADE)
+            setpoint = self.setpoint.advance(pv if asked is None else asked, quietly=mode is CASCADE)
             wanted = controller.control(setpoint, entering)
         if not math.isfinite(wanted):
             raise ArithmeticError(f"the output came out as {wanted}")
@@ -291,9 +305,9 @@ class Loop:
     def _watch(self) -> None:
         if self._wanted is None or self.mode not in CLOSED:
             return
-        rules, limits = self.record.definition.alarms, self.limits
-        if not limits.low <= self._wanted <= limits.high and self.outlet.selected in (None, self):
-            side = "low" if self._wanted < limits.low else "high"
+        rules = self._log.record.definition.alarms
+        if not self.low <= self._wanted <= self.high and self.outlet.selected in (None, self):
+            side = "low" if self._wanted < self.low else "high"
             self.alarms.note(Alarm.SATURATION, f"the output is at its {side} limit", rules.saturation_time)
         pv, setpoint = self.pv.value, self.setpoint.working
         if (
@@ -307,7 +321,7 @@ class Loop:
 
     def _let_go(self, cause: str | None) -> None:
         """Start afresh next time, and never repeat an old output."""
-        if cause and self._target is not None and (self._unsent or self.mode is Mode.MANUAL):
+        if cause and self._target is not None and (self._unsent or self.mode is MANUAL):
             self._log.operate(note=(note := f"the output stopped short of {self._target:g}: {cause}"))
             self._log.tell("output_dropped", note, value=self._target)
         self._engaged = self._target = None
@@ -315,12 +329,9 @@ class Loop:
     def _trip(self, error: Exception) -> None:
         """Stop writing until someone sets the mode or retunes. Manual needs no block, so it goes on."""
         self.controller.warm = False
-        if self.mode is Mode.MANUAL:
-            self._wanted, self._engaged = None if self.obstacle else self._target, Mode.MANUAL
+        if self.mode is MANUAL:
+            self._wanted, self._engaged = None if self.obstacle else self._target, MANUAL
         elif self._fault is None:
             self._fault = f"controller fault: {error}; set the mode or retune to resume"
             self.obstacle = Obstacle(Cause.FAULT, self._fault)
             log.error("%s: %s", self.name, self._fault, exc_info=not isinstance(error, ArithmeticError))
-
-    def _clamp(self, output: float) -> float:
-        return min(max(output, self.limits.low), self.limits.high)

@@ -6,6 +6,8 @@ from service.control.alarms import Alarm, Alarms
 from service.loop_config import Validation
 from service.tag import Quality, Tag
 
+_UNCERTAIN = Quality.UNCERTAIN  # asked in every scan
+
 
 class Measurement:
     def __init__(self, tag: Tag, rules: Validation, alarms: Alarms) -> None:
@@ -19,7 +21,8 @@ class Measurement:
         self.configure(rules)
 
     def configure(self, rules: Validation) -> None:
-        self._rules, self.tag.accept_uncertain = rules, rules.accept_uncertain
+        self.tag.accept_uncertain = rules.accept_uncertain
+        self._max_rate, self._frozen_time = rules.max_rate, rules.frozen_time
         self._low, self._high = rules.bounds
 
     def sample(self, now: float, link: str | None) -> None:
@@ -39,18 +42,17 @@ class Measurement:
         else:
             self.value = self._accepted = tag.value
             self._accepted_at = now
-            if self.quality is Quality.UNCERTAIN:
+            if self.quality is _UNCERTAIN:
                 self._alarms.note(Alarm.PV_UNCERTAIN, "the pv is Uncertain, and is used all the same")
 
     def _validate(self, now: float, value: float) -> tuple[Alarm, str] | None:
-        rules = self._rules
         if value != self._seen:
             self._seen, self._changed_at = value, now
         if not self._low <= value <= self._high:
             return Alarm.PV_RANGE, f"the pv is outside its range, {self._low:g} to {self._high:g}"
         # Measured from the last value accepted, so a spike is skipped and a true step is believed in time.
-        if rules.max_rate and abs(value - self._accepted) > rules.max_rate * (now - self._accepted_at):
-            return Alarm.PV_RATE, f"the pv moved faster than {rules.max_rate:g} a second"
-        if rules.frozen_time and now - self._changed_at > rules.frozen_time:
-            return Alarm.PV_FROZEN, f"the pv is frozen: unchanged for more than {rules.frozen_time:g} s"
+        if self._max_rate and abs(value - self._accepted) > self._max_rate * (now - self._accepted_at):
+            return Alarm.PV_RATE, f"the pv moved faster than {self._max_rate:g} a second"
+        if self._frozen_time and now - self._changed_at > self._frozen_time:
+            return Alarm.PV_FROZEN, f"the pv is frozen: unchanged for more than {self._frozen_time:g} s"
         return None

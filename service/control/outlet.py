@@ -1,18 +1,18 @@
 """Where outputs go. An outlet steps its loops, takes their proposals, and knows what was really applied."""
 
 import math
-from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
-from service.control.custody import Obstacle
-from service.modes import CLOSED, Mode
+from controllers.limits import clamp
+from service.control.custody import MANUAL, SHADOW, Obstacle
+from service.modes import CLOSED
 from service.tag import Tag
 
 if TYPE_CHECKING:
     from service.control.loop import Loop
 
 
-class Outlet(ABC):
+class Outlet:
     """It has one loop, or several that share the output through a high or low select."""
 
     tags: tuple[Tag, ...] = ()
@@ -50,17 +50,19 @@ class Outlet(ABC):
         if wanted is None:
             self.follows, self.limited = True, False
             return None
-        output = min(max(wanted, self._unrounded - self._stride), self._unrounded + self._stride)
+        output = clamp(wanted, self._unrounded - self._stride, self._unrounded + self._stride)
         for loop in self.loops:
-            if loop.mode is not Mode.SHADOW:
+            if loop.mode is not SHADOW:
                 output = loop.limits.apply(output, self._unrounded, loop.period)
         self._unrounded, self.limited = output, output != wanted
         return self._deliver(output)
 
     def confirm(self, error: str | None) -> None:
         """The output was taken, or else why not."""
-        drives = [loop.wrote(self._unrounded, error) for loop in self.loops]
-        self.follows = error is not None or not any(drives)
+        driven = False
+        for loop in self.loops:
+            driven |= loop.wrote(self._unrounded, error)
+        self.follows = error is not None or not driven
 
     @property
     def commanded(self) -> float:
@@ -78,7 +80,7 @@ class Outlet(ABC):
 
     def _claim(self) -> None:
         """Decide what `active` should say. It speaks for the output, whichever loop has the tag."""
-        members = [loop for loop in self.loops if loop.mode is not Mode.SHADOW]
+        members = [loop for loop in self.loops if loop.mode is not SHADOW]
         if shed := any(loop.custody.shed for loop in members):
             for loop in members:
                 loop.custody.shed, loop.by_operator = True, False
@@ -91,7 +93,7 @@ class Outlet(ABC):
     def _select(self, now: float, link: str | None, missed: int) -> float | None:
         for loop in self.loops:
             loop.sense(now, link)
-        members = [loop for loop in self.loops if loop.mode is not Mode.SHADOW]
+        members = [loop for loop in self.loops if loop.mode is not SHADOW]
         # One may be the others' protection, so none goes on without it.
         stuck = [(loop.name, loop.obstacle) for loop in members]
         # A loop in shadow may hold the output's handshake.
@@ -106,17 +108,17 @@ class Outlet(ABC):
         closed = any(loop.mode in CLOSED for loop in members)
         for loop in members:
             # Beside a loop in auto, one in manual stands for the output at which it was left.
-            if loop.mode is Mode.MANUAL and loop in offers:
+            if loop.mode is MANUAL and loop in offers:
                 loop.parked = offers[loop]
             elif (
-                loop.mode is not Mode.MANUAL
+                loop.mode is not MANUAL
                 or not closed
                 or loop.parked is None
                 or self.follows
                 or self.overridden
             ):
                 loop.parked = self.applied if self.known else None
-            if closed and loop.mode is Mode.MANUAL and loop.parked is not None:
+            if closed and loop.mode is MANUAL and loop.parked is not None:
                 offers[loop] = loop.parked
         self.selected = None
         if not offers or any(loop.obstacle for loop in members):
@@ -125,10 +127,10 @@ class Outlet(ABC):
         self.selected = pick(offers, key=offers.__getitem__)
         return offers[self.selected]
 
-    @abstractmethod
     def _sense(self, now: float, link: str | None) -> None:
         """Set `obstacle`, `known`, `applied` and `overridden`."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _deliver(self, output: float) -> float | None:
         """The raw value for the scan to write, or None if the outlet has dealt with it."""
+        raise NotImplementedError

@@ -2,6 +2,7 @@
 
 import math
 
+from controllers.limits import clamp
 from service.control.alarms import Alarm, Alarms
 from service.loop_config import SetpointLimits
 from service.tag import Quality, Tag
@@ -36,14 +37,14 @@ class Setpoint:
     def start(self, pv: float) -> None:
         """On entering control: a ramp starts at the pv."""
         self.from_outer = None
-        self.working = min(max(pv, self._low), self._high) if self._ramped else None
+        self.working = clamp(pv, self._low, self._high) if self._ramped else None
 
     def advance(self, asked: float, *, quietly: bool = False) -> float:
         """One period toward `asked`. An outer loop's moves are limited `quietly`, with no alarm."""
         asked += self.offset
-        value = allowed = min(max(asked, self._low), self._high)
+        value = allowed = clamp(asked, self._low, self._high)
         if self._ramped and self.working is not None:
-            value = min(max(allowed, self.working - self._down), self.working + self._up)
+            value = clamp(allowed, self.working - self._down, self.working + self._up)
         if value != asked and not quietly:
             if allowed != asked:
                 self._alarms.note(Alarm.SETPOINT_LIMIT, f"the set point is limited to {allowed:g}")
