@@ -3,7 +3,9 @@
 import asyncio
 import time
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 from service.control.actuator import Actuator
 from service.control.loop import Loop
@@ -13,6 +15,31 @@ from service.pulse import Pulse
 from service.tag import Tag
 
 BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
+# A group steps for so long at most, then rests so that other groups and requests get their turn.
+SLICE, REST = 0.002, 0.0005
+# So many slices may be waiting for the server's answer, so that round trips do not add up.
+LANES = 4
+
+
+@dataclass(slots=True)
+class _Turn:
+    """What is left of one scan."""
+
+    waiting: deque[Outlet]
+    missed: int
+    read_at: float
+    doubted: bool = False  # the outputs have been read a second time
+
+
+@dataclass(slots=True)
+class _Slice:
+    """Loops that were stepped at one instant, and what they want written."""
+
+    now: float
+    wall: float
+    loops: list[Loop] = field(default_factory=list)
+    actuators: list[Actuator] = field(default_factory=list)
+    outputs: list[tuple[Tag, float]] = field(default_factory=list)
 
 
 class Timings:
@@ -102,45 +129,87 @@ class ScanGroup:
             deadline = await self._wait(deadline + self.period)
 
     async def scan(self, missed: int) -> None:
-        await self.channel.read(self._to_read(time.monotonic(), missed))
+        now = time.monotonic()
+        lapses = self._pulse.check_lapse(now) if self._pulse else 0
+        doubt, self._lapses = missed > 0 or lapses != self._lapses, lapses
+        await self.channel.read(self._to_read(self.outlets, now, doubt))
 
-        # Nothing waits from here to the write, so what is judged fresh is fresh when the output leaves.
-        now, wall = time.monotonic(), time.time()
-        link = self.problem(now)
-        self._blind = link is not None
-        loops = list(self.loops.values())
-        outputs = [
-            (outlet, raw)
-            for outlet in self.outlets
-            if (raw := outlet.step(now, link, missed)) is not None and isinstance(outlet, Actuator)
-        ]
-        flags = [
-            (loop, tag, raw)
-            for loop, tag in self._flagged.items()
-            if (raw := loop.handshake.due()) is not None
-        ]
-        # Outputs first, so that the PLC never takes an output that it has not been given yet.
-        errors = await self.channel.write(
-            [(outlet.out, raw) for outlet, raw in outputs] + [f[1:] for f in flags]
-        )
-
-        for (outlet, _), error in zip(outputs, errors, strict=False):
-            outlet.wrote(error)
-        for (loop, _, raw), error in zip(flags, errors[len(outputs) :], strict=True):
-            loop.handshake.wrote(raw, error)
-        self.write_errors += len(errors) - errors.count(None)
-        for loop in loops:
-            loop.publish(now, wall)
+        turn = _Turn(deque(self.outlets), missed, time.monotonic())
+        first = self._step(turn)
+        if turn.waiting:
+            gate = asyncio.Lock()
+            async with asyncio.TaskGroup() as lanes:
+                for _ in range(LANES - 1):
+                    lanes.create_task(self._work_off(turn, gate))
+                await self._send(first)
+                await self._work_off(turn, gate)
+        else:
+            await self._send(first)
         self.just_missed = missed
         for observer in self.observers:
             observer(self)
 
-    def _to_read(self, now: float, missed: int) -> list[Tag]:
+    async def _work_off(self, turn: _Turn, gate: asyncio.Lock) -> None:
+        while True:
+            async with gate:
+                if not turn.waiting:
+                    return
+                await asyncio.sleep(REST)
+                await self._read_again_if_held_up(turn)
+                stepped = self._step(turn)
+            await self._send(stepped)
+
+    async def _read_again_if_held_up(self, turn: _Turn) -> None:
+        """The PLC may have acted in a pause within a scan, just as in one between two."""
+        now = time.monotonic()
+        lapsed = self._pulse is not None and self._pulse.check_lapse(now) != self._lapses
+        if now - turn.read_at > self.period or (lapsed and not turn.doubted):
+            await self.channel.read(self._to_read(turn.waiting, now, doubt=True))
+            turn.read_at, turn.doubted = time.monotonic(), True
+
+    def _step(self, turn: _Turn) -> _Slice:
+        """Nothing may wait from here to `_send`, so what is judged fresh is fresh when the output leaves."""
+        clock, waiting, missed = time.monotonic, turn.waiting, turn.missed
+        stepped = _Slice(now := clock(), time.time())
+        link = self.problem(now)
+        self._blind = link is not None
+        until = now + SLICE
+        while waiting:
+            outlet = waiting.popleft()
+            if not outlet.loops:  # removed since the scan began
+                continue
+            stepped.loops += outlet.loops
+            if (raw := outlet.step(now, link, missed)) is not None and isinstance(outlet, Actuator):
+                stepped.actuators.append(outlet)
+                stepped.outputs.append((outlet.out, raw))
+            if clock() >= until:
+                break
+        return stepped
+
+    async def _send(self, stepped: _Slice) -> None:
+        """Write a slice's outputs and flags, and publish its loops."""
+        flags = [
+            (loop, tag, raw)
+            for loop in (stepped.loops if self._flagged else ())
+            if (tag := self._flagged.get(loop)) and (raw := loop.handshake.due()) is not None
+        ]
+        # Outputs first, so that the PLC never takes an output that it has not been given yet.
+        errors = await self.channel.write(stepped.outputs + [f[1:] for f in flags])
+
+        for actuator, error in zip(stepped.actuators, errors, strict=False):
+            actuator.wrote(error)
+        for (loop, _, raw), error in zip(flags, errors[len(stepped.outputs) :], strict=True):
+            loop.handshake.wrote(raw, error)
+        self.write_errors += len(errors) - errors.count(None)
+        now, wall = stepped.now, stepped.wall
+        for loop in stepped.loops:
+            loop.publish(now, wall)
+
+    def _to_read(self, outlets: Iterable[Outlet], now: float, doubt: bool) -> list[Tag]:
         """The outputs that may not be as we left them, each with its loops' `active` tags."""
-        lapses = self._pulse.check_lapse(now) if self._pulse else 0
-        doubt, self._lapses = missed > 0 or lapses != self._lapses, lapses
-        read = {o: o.out for o in self.outlets if isinstance(o, Actuator) and o.wants_read(now, doubt)}
-        return [*read.values(), *(tag for loop, tag in self._flagged.items() if loop.outlet in read)]
+        read = [each for each in outlets if isinstance(each, Actuator) and each.wants_read(now, doubt)]
+        flags = [tag for each in read for loop in each.loops if (tag := loop.handshake.active)]
+        return [each.out for each in read] + flags
 
     async def _wait(self, deadline: float) -> float:
         """Sleep until the deadline. A slow group starts over when its link is back, not a period later."""
