@@ -29,3 +29,9 @@ async def answer(page, name):
 
 async def open_tab(page, name):
     await page.get_by_role("link", name=name, exact=True).click()
+
+
+async def plan_step_test(page):
+    for name, value in {"step": 5, "duration": 2, "pv_low": 60, "pv_high": 100}.items():
+        await page.locator(f"[name={name}]").fill(str(value))
+    await button(page, "Start…").click()

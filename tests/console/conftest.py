@@ -7,7 +7,9 @@ from tests.api.served import served
 from tests.console.browser import DESKTOP, chromium
 from tests.rig import TOKEN, config_table, loop_table, plant_server, running
 
-expect.set_options(timeout=20_000)
+# Milliseconds. The first preview or fit starts a worker process, which is slow on a busy machine.
+PATIENCE = 60_000
+expect.set_options(timeout=PATIENCE)
 
 
 @pytest.fixture
@@ -34,7 +36,7 @@ async def page(browser, web):
     faults = []
     async with await browser.new_context(viewport=DESKTOP) as context:
         page = await context.new_page()
-        page.set_default_timeout(20_000)
+        page.set_default_timeout(PATIENCE)
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
         page.on("request", lambda r: r.url.startswith((web.address, "data:")) or faults.append(r.url))

@@ -6,7 +6,7 @@ from playwright.async_api import expect
 from pytest import approx
 
 from api import frames
-from tests.console.browser import answer, button, open_tab
+from tests.console.browser import answer, button, open_tab, plan_step_test
 from tests.rig import TOKEN, loop_table
 
 
@@ -139,3 +139,22 @@ async def test_the_reference_needs_no_internet(web, page):
     assert "default-src 'none'" in response.headers["content-security-policy"]
     await page.get_by_text("/api/v1/me", exact=True).click()
     await expect(button(page, "Try it out")).to_be_visible()
+
+
+async def test_a_yes_does_not_count_once_the_value_in_the_question_has_moved(web, page, visit):
+    await web.set("output", 35, "B")
+    await visit("loops/B/model")
+    await button(page, "Auto").click()
+    await expect(page.get_by_role("dialog")).to_contain_text("taken to 80.00")
+    await web.set("setpoint", 120, "B")
+    await expect(page.locator(".gauge.setpoint .value")).to_have_text("120.00")
+    await answer(page, "Go to auto")
+    await expect(page.get_by_text("The set point became 120.00 meanwhile")).to_be_visible()
+
+    await plan_step_test(page)
+    await web.set("output", 40, "B")
+    await expect(page.locator(".gauge.output .value")).to_have_text("40.00")
+    await answer(page, "Start the test")
+    await expect(page.get_by_text("The output became 40.00 meanwhile")).to_be_visible()
+    assert (await web.loop("B"))["mode"] == "manual"
+    assert (await web.get("/loops/B/step-test")).status_code == 404

@@ -1,10 +1,14 @@
+import asyncio
 import re
 
 from playwright.async_api import expect
 from pytest import approx
 
-from tests.console.browser import answer, button, open_tab
-from tests.rig import MODEL
+from tests.console.browser import answer, button, open_tab, plan_step_test
+from tests.rig import MODEL, until
+
+# Seconds. Fits run in worker processes, which are slow to start on a busy machine.
+CALCULATION = 120
 
 
 async def tuning(web, name="A"):
@@ -73,26 +77,47 @@ async def test_a_colleagues_retune_is_never_overwritten_nor_overwrites_the_form(
     await expect(button(page, "Apply")).to_be_disabled()
 
 
+async def step_test(web, page):
+    """One test from rest, to its end."""
+    await web.wait("B", actual_mode="manual", testing=False, output=approx(35), pv=approx(80, abs=0.01))
+    await expect(page.locator(".gauge.output .value")).to_have_text("35.00")
+    await plan_step_test(page)
+    await expect(page.get_by_role("dialog")).to_contain_text("35.00 → 40.00 → 35.00")
+    async with page.expect_response(lambda response: response.request.method == "POST") as posted:
+        await answer(page, "Start the test")
+    if not (response := await posted.value).ok:
+        return {"state": "refused", "reason": await response.text()}
+    under_way = page.locator(".faceplate .state", has_text="A step test is under way")
+    await expect(under_way.or_(page.get_by_text("▲ Aborted")).first).to_be_visible()
+
+    async def ended():
+        await asyncio.sleep(0.2)
+        test = (await web.get("/loops/B/step-test")).json()
+        return test["state"] not in ("running", "restoring", "fitting") and test
+
+    return await until(ended, CALCULATION)
+
+
 async def test_a_step_test_and_then_its_file_each_give_a_tuning(web, page, visit):
     await web.set("output", 35, "B")
     await visit("loops/B/model")
-    for name, value in {"step": 5, "duration": 2, "pv_low": 60, "pv_high": 100}.items():
-        await page.locator(f"[name={name}]").fill(str(value))
-    await button(page, "Start…").click()
-    await expect(page.get_by_role("dialog")).to_contain_text("35.00 → 40.00 → 35.00")
-    await answer(page, "Start the test")
-    await expect(page.locator(".faceplate .state")).to_contain_text("A step test is under way")
+    # A starved machine makes the link stale, and imcd is right to abort. No other end is tried again.
+    for _ in range(5):
+        test = await step_test(web, page)
+        if "stale" not in (test["reason"] or ""):
+            break
+    assert test["state"] == "proposed", test["reason"]
     await button(page.get_by_role("row", name="aimc"), "Accept").click()
     await answer(page, "Accept")
     await expect(page.get_by_text("Revision 2 is in force")).to_be_visible()
     assert (await tuning(web, "B"))["model"]["gain"] == approx(MODEL["gain"], rel=0.05)
 
-    data = (await web.get("/loops/B/history?format=csv")).content
+    data = (await web.get("/loops/B/history", params={"format": "csv", "start": test["started"]})).content
     await page.get_by_label("Data file").set_input_files({"name": "B.csv", "mimeType": "", "buffer": data})
     await page.locator("[name=model]").select_option("fopdt")
     await button(page, "Fit").click()
     upload = page.locator(".card", has_text="Fit a recorded file")
-    await button(upload.get_by_role("row", name="pid"), "Accept").click()
+    await button(upload.get_by_role("row", name="pid"), "Accept").click(timeout=1000 * CALCULATION)
     await answer(page, "Accept")
     await expect(page.get_by_text("Revision 3 is in force")).to_be_visible()
     newest = (await web.get("/loops/B/tuning/revisions")).json()[0]

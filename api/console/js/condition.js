@@ -19,16 +19,18 @@ const MODES = {
   shadow: "In shadow: imcd computes an output and never writes it.",
   hold: "Holding: imcd writes nothing for now.",
   shed: "Shed: the PLC has this loop, and imcd writes nothing.",
+  standby: "On standby: this process follows the loop, and only the group's active member writes.",
 };
 
 export const modeMeaning = (mode) => MODES[mode];
-export const isAutomatic = (loop) => loop.actual_mode === "auto" || loop.actual_mode === "cascade";
+const follows = (loop) => loop.actual_mode === "standby";
+export const isAutomatic = (loop) => ["auto", "cascade"].includes(follows(loop) ? loop.mode : loop.actual_mode);
 export const isStale = (loop) => loop.stale || loop.quality === "stale";
 
 export function rank(loop) {
   if (loop.stale || loop.pv == null || loop.actual_mode === "hold") return FAULT;
   if (loop.actual_mode === "shed" || loop.alarms.some((alarm) => alarm !== "setpoint_ramp")) return WARNING;
-  if (loop.reason && !loop.alarms.length) return WARNING; // such as a loop that imcd left in manual
+  if (loop.reason && !loop.alarms.length && !follows(loop)) return WARNING; // such as a loop that imcd left in manual
   return loop.findings.length ? ADVICE : NORMAL;
 }
 
@@ -42,7 +44,7 @@ export function summary(loop) {
 }
 
 export function explanation(loop) {
-  if (loop.stale) return "This loop is not being scanned. Its values are old, and imcd is not controlling it.";
+  if (loop.stale) return "This loop is not being scanned. Its values are old, and this process is not controlling it.";
   return [
     MODES[loop.actual_mode],
     loop.reason && `${loop.alarms.length && isAutomatic(loop) ? "Alarm" : "Cause"}: ${loop.reason.replace(/\.?$/, ".")}`,

@@ -2,6 +2,7 @@
 
 import { Refusal } from "./api.js";
 import { fill, h } from "./dom.js";
+import { takesChanges } from "./live.js";
 
 /** Always a text box: the wheel and the arrow keys change a number box's value. */
 export const input = (name, value = "", attributes = {}) =>
@@ -60,6 +61,13 @@ export function form(act, ...children) {
 }
 
 export const submit = (label) => h("button.primary", { type: "submit" }, label);
+
+/** Holds controls that change a loop. They work only with a live link to a process that is no standby. */
+export const lockable = (...children) => h("fieldset.lockable", { disabled: !takesChanges() }, children);
+
+export function updateLocks() {
+  for (const element of document.querySelectorAll(".lockable")) element.disabled = !takesChanges();
+}
 
 /** Resolves to `{ reason }`, or null if cancelled. Cancel has the focus, so a second Enter does nothing. */
 export function confirm(title, verb, ...content) {

@@ -5,8 +5,11 @@ import { open } from "./api.js";
 const SILENCE = 4000;
 const RETRY = 1000;
 
-/** `state` is connecting, live or lost. `time` is the service's at the last frame. */
-export const link = Object.assign(new EventTarget(), { state: "connecting", time: null, databaseUp: true, why: "" });
+/** `state` is connecting, live or lost. `time` is the service's at the last frame, and so is `group`, if it is in one. */
+export const link = Object.assign(new EventTarget(), { state: "connecting", time: null, databaseUp: true, why: "", group: null });
+
+export const isStandby = () => link.group?.role === "standby";
+export const takesChanges = () => link.state === "live" && !isStandby();
 
 function report(changes) {
   Object.assign(link, changes).dispatchEvent(new Event("change"));
@@ -40,7 +43,8 @@ async function read(query, signal, onFrame) {
       clearTimeout(watchdog);
       watchdog = setTimeout(stop, SILENCE);
       const resumed = link.state !== "live";
-      report({ state: "live", time: data.time, databaseUp: data.database_up });
+      const group = data.group ? { name: data.group, role: data.role, epoch: data.epoch, active: data.active } : null;
+      report({ state: "live", time: data.time, databaseUp: data.database_up, group });
       onFrame(loops, resumed);
       loops = [];
     }

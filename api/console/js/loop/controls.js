@@ -4,8 +4,8 @@ import { Refusal, request } from "../api.js";
 import { modeMeaning } from "../condition.js";
 import { button, h } from "../dom.js";
 import { clock, reading } from "../format.js";
-import { confirm, field, form, input, numberIn, outcome, submit } from "../forms.js";
-import { link } from "../live.js";
+import { confirm, field, form, input, lockable, numberIn, outcome, submit } from "../forms.js";
+import { link, takesChanges } from "../live.js";
 import { session } from "../session.js";
 
 const MODES = ["manual", "auto", "cascade", "shadow", "compensatory"];
@@ -33,7 +33,7 @@ const ENTRIES = {
 };
 
 async function change(loop, what, value, answer) {
-  if (link.state !== "live") throw new Refusal("Not sent: there is no connection.");
+  if (!takesChanges()) throw new Refusal("Not sent: there is no connection, or this is a standby.");
   await request("PUT", `${loop.route}/${what}`, { value, ...answer }, { patience: 8 });
   loop.tell("acted");
 }
@@ -79,7 +79,12 @@ function modes(loop) {
       h("p.move", `${state.actual_mode} → ${mode}`), h("p", modeMeaning(mode)),
       mode === "auto" && h("p", `The pv is ${reading(state.pv)}, and will be taken to ${reading(state.setpoint)}.`),
       testWarning(loop));
-    if (answer) await change(loop, "mode", mode, answer);
+    if (!answer) return "";
+    const drift = Math.abs(loop.state.setpoint - state.setpoint);
+    if (mode === "auto" && drift > ENTRIES.setpoint.large(loop.config, state.setpoint)) {
+      throw new Refusal(`The set point became ${reading(loop.state.setpoint)} meanwhile, so the mode was not changed.`);
+    }
+    await change(loop, "mode", mode, answer);
   });
   const buttons = MODES.map((mode) => [mode, button(mode[0].toUpperCase() + mode.slice(1), () => ask(mode))]);
   loop.on("frame", () => {
@@ -94,7 +99,5 @@ function modes(loop) {
 
 export function controls(loop) {
   if (!session.may("operator")) return h("p.quiet", "View only. Changes need the operator role.");
-  const element = h("fieldset.controls", modes(loop), entry(loop, "setpoint"), entry(loop, "output"));
-  link.addEventListener("change", () => (element.disabled = link.state !== "live"), { signal: loop.signal });
-  return element;
+  return lockable(h("div.controls", modes(loop), entry(loop, "setpoint"), entry(loop, "output")));
 }

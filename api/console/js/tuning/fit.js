@@ -4,7 +4,7 @@ import { get } from "../api.js";
 import { PENS, chart, stepped } from "../chart.js";
 import { button, fill, h, table } from "../dom.js";
 import { figure, sentence, words } from "../format.js";
-import { confirm, outcome } from "../forms.js";
+import { confirm, lockable, outcome } from "../forms.js";
 import { session } from "../session.js";
 import { candidates } from "./candidates.js";
 import { comparison } from "./compare.js";
@@ -44,6 +44,7 @@ export function fitView(loop) {
   function showAdvice(model, advice, source, send) {
     const accept = (controller) => result.run(async () => {
       const present = await get(`${loop.route}/tuning`), tuning = { ...tuningOf(present), model, controller };
+      if (loop.signal.aborted) return ""; // or the question would open over another loop's page
       const answer = await confirm(`Retune ${loop.name}?`, "Accept",
         cautions(), comparison(["Present", "Proposed"], present, tuning), h("p", "The mode stays as it is."));
       if (!answer) return "";
@@ -53,7 +54,7 @@ export function fitView(loop) {
     });
     fill(offers, candidates(advice, ({ controller }) => session.may("engineer") && [
       button("Preview", () => loop.propose({ model, controller }, source)),
-      button("Accept", () => accept(controller)),
+      lockable(button("Accept", () => accept(controller))),
     ]));
   }
   return { element, showTrace, showFit, showAdvice };

@@ -3,7 +3,7 @@
 import { get, poll, request } from "../api.js";
 import { button, card, fill, h, table } from "../dom.js";
 import { moment } from "../format.js";
-import { confirm, field, outcome, select } from "../forms.js";
+import { confirm, field, lockable, outcome, select } from "../forms.js";
 import { session } from "../session.js";
 import { comparison } from "./compare.js";
 
@@ -32,7 +32,7 @@ export function revisionsPanel(loop) {
     revisions = all;
     older.hidden = all.at(-1).revision === 1;
     const actions = (entry) => session.may("engineer") && h("div.buttons",
-      button("Preview", () => loop.propose(entry)), button("Roll back", () => rollBack(entry)));
+      button("Preview", () => loop.propose(entry)), lockable(button("Roll back", () => rollBack(entry))));
     fill(list, table(["Revision", "Time", "By", "Reason", ""], all.map((entry, index) => [
       h("b", entry.revision), h("time", moment(entry.time)), h("span.whole", entry.author), h("span.prose", entry.reason),
       index ? actions(entry) : h("div.buttons", h("span.tag.open", "in force")),

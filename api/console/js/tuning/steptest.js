@@ -3,7 +3,8 @@
 import { Refusal, get, poll, request } from "../api.js";
 import { button, card, fill, h, say } from "../dom.js";
 import { moment, reading, sentence, span } from "../format.js";
-import { confirm, field, form, input, numberIn, outcome, select, submit } from "../forms.js";
+import { confirm, field, form, input, lockable, numberIn, outcome, select, submit } from "../forms.js";
+import { isStandby } from "../live.js";
 import { session } from "../session.js";
 import { fitView } from "./fit.js";
 
@@ -14,6 +15,8 @@ const STATES = {
 };
 // Before the step, as a share of the time that each level is held.
 const BASELINE = 0.2;
+// How far the start may move while the question is open, as a share of the step.
+const DRIFT = 0.1;
 
 function planForm(loop, started) {
   const boxes = Object.fromEntries(["step", "duration", "pv_low", "pv_high"].map((key) => [key, input(key)]));
@@ -29,13 +32,16 @@ function planForm(loop, started) {
         `It aborts if the pv leaves ${plan.pv_low} to ${plan.pv_high}.`));
     if (!answer) return "";
     if (moved()[0] !== noun) throw new Refusal("The mode changed meanwhile, so the test was not started.");
+    if (Math.abs(moved()[1] - start) > DRIFT * Math.abs(plan.step)) {
+      throw new Refusal(`The ${noun} became ${reading(moved()[1])} meanwhile, so the test was not started.`);
+    }
     await request("POST", `${loop.route}/step-test`, { ...plan, shape: shape.value, ...answer });
     started();
   },
   h("div.fields",
     field("Step", boxes.step, moves), field("Hold for", boxes.duration, "s; the settling time"),
     field("Abort below", boxes.pv_low, "pv"), field("Abort above", boxes.pv_high, "pv"), field("Shape", shape)),
-  h("div.actions", submit("Start…")));
+  h("div.actions", lockable(submit("Start…"))));
 }
 
 export function stepTest(loop) {
@@ -57,7 +63,7 @@ export function stepTest(loop) {
     fill(status, h("b", STATES[state]), reason && `${sentence(reason)} `, `Started by ${author} at ${moment(started)}.`);
     planning.hidden = running();
     progress.hidden = !running();
-    abort.disabled = state !== "running";
+    abort.disabled = state !== "running" || isStandby(); // worth a try even without the stream
     bar.value = latest.progress;
     if (!proposal) {
       const limits = [{ value: plan.pv_low, label: "abort" }, { value: plan.pv_high, label: "abort" }];

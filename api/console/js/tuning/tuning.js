@@ -3,7 +3,7 @@
 import { request } from "../api.js";
 import { button, card, fill, h, say } from "../dom.js";
 import { exact } from "../format.js";
-import { field, form, input, numberIn, submit } from "../forms.js";
+import { field, form, input, lockable, numberIn, submit } from "../forms.js";
 import { session } from "../session.js";
 import { candidates } from "./candidates.js";
 import { changes, comparison } from "./compare.js";
@@ -12,7 +12,7 @@ import { tuningOf } from "./fields.js";
 import { prediction } from "./prediction.js";
 
 export function tuningPanel(loop) {
-  let previewed = null, edits = 0, edited = false, loaded = null;
+  let previewed = null, edits = 0, edited = false, loaded = null, suggested = "";
   const editors = { controller: editor("controller", "Controller"), model: editor("model", "Model") };
   const [revision, kept, overtaken] = [h("span"), h("p.quiet.prose"), h("p.state", { "data-rank": "warning", hidden: true })];
   const [plots, difference, offers, obstacle] = [prediction(loop.signal), h("div"), h("div"), h("p.quiet")];
@@ -36,6 +36,7 @@ export function tuningPanel(loop) {
 
   function reset() {
     load(loop.config, false);
+    reason.value = "";
     result.hidden = true;
   }
 
@@ -73,12 +74,13 @@ export function tuningPanel(loop) {
     result.hidden = true;
     editing.result.show([`Revision ${stored.revision} is in force. `, h("a", { href: loop.address }, "Watch the trend")], "done");
     loop.tell("acted");
-  }, obstacle, h("div.entry", field(`Reason for the retune of ${loop.name}`, reason), apply));
+  }, obstacle, h("div.entry", field(`Reason for the retune of ${loop.name}`, reason), lockable(apply)));
   const result = card("Preview", h("div.stack", plots.element, difference, applying));
 
   function propose(tuning, why) {
     load(tuning, true);
-    reason.value ||= why ?? "";
+    // A reason that was filled in for one proposal must not sign another.
+    if (!reason.value || reason.value === suggested) reason.value = suggested = why ?? "";
     editing.result.run(preview);
   }
 
