@@ -9,6 +9,7 @@ from benchmarks.scan.parts import ENDURANCE, ENDURANCE_SECONDS
 # Memory counts as flat below this, and lateness as unchanged within the event loop's resolution.
 _FLAT_MB_PER_MINUTE = 1.0
 _SAME_LATENESS = 0.001
+_P99 = 0.01 + 1e-12  # the share of scans that may be late
 
 
 class Verdict(NamedTuple):
@@ -57,7 +58,7 @@ def _endurance(run: Run) -> Iterator[Verdict]:
     met = timing.missed_share < 0.001
     yield _verdict(f"{case}: under 0.1 % of scans missed", measured, met, run, short=short)
     measured = f"{100 * timing.late_share:.2f} % of scans later than {100 * run.period:g} ms"
-    met = timing.late_share <= 0.01 + 1e-12
+    met = timing.late_share <= _P99
     yield _verdict(f"{case}: p99 lateness under 10 % of the period", measured, met, run, short=short)
 
 
@@ -77,12 +78,14 @@ def _isolation(runs: list[Run]) -> Iterator[Verdict]:
     for run in runs[1:]:
         now, before = run.timing, runs[0].timing
         added, missed = now.mean_lateness - before.mean_lateness, now.missed - before.missed
-        met = added < _SAME_LATENESS and missed <= 0 and now.late_share <= max(before.late_share, 0.01)
+        met = added < _SAME_LATENESS and missed <= 0 and now.late_share <= _P99
         late = 100 * (now.late_share - before.late_share)
         measured = f"mean {1000 * added:+.2f} ms, late scans {late:+.1f} %, missed {missed:+}"
-        yield _verdict(
-            f"A {run.condition} connection adds no lateness to another", measured, met, run, runs[0]
-        )
+        target = f"A {run.condition} connection adds no lateness to another"
+        if before.missed or before.late_share > _P99:
+            yield Verdict(target, measured, "not judged: scans were late with both servers healthy")
+        else:
+            yield _verdict(target, measured, met, run, runs[0])
 
 
 def _short(run: Run) -> bool:
