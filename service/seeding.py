@@ -43,10 +43,11 @@ def check_designs(config: Config) -> None:
 
 def seed(connection: Connection, config: Config) -> list[Resumed]:
     """The loops to run. If it raises, the caller's transaction leaves the database as it was."""
-    stored, now = loops.load(connection), utc_now()
+    stored, now = loops.load(connection, given=config.loops), utc_now()
     stopped = loops.last_alive(connection) or now
     records: dict[str, LoopRecord] = {}
     events: list[Event] = []
+    used, new = loops.names(connection), []
     for name in dict.fromkeys([*stored, *config.loops]):
         known, given = stored.get(name), config.loops.get(name)
         record, event = _merge(name, known, given)
@@ -54,15 +55,18 @@ def seed(connection: Connection, config: Config) -> list[Resumed]:
             events.append(event)
             if record is None:
                 loops.remove(connection, name)
+            elif given and name not in used:
+                new.append((record, event.origin, given))
             else:
                 loops.save(connection, record, event.origin)
-        if given != (known and known.seed):
+        if name in used and given != (known and known.seed):
             loops.save_seed(connection, name, given)
         if record is not None:
             # Stored now, so that restarting again and again cannot make an outage look short.
             fresh = known is None or known.removed
             since = now if fresh else record.operation.held_since or stopped
             records[name] = replace(record, operation=replace(record.operation, held_since=since))
+    loops.add_all(connection, new)
     check_wiring({name: record.definition for name, record in records.items()}, config.connections)
     inners = {record.definition.inner for record in records.values()}
     for name, record in records.items():
@@ -78,6 +82,7 @@ def seed(connection: Connection, config: Config) -> list[Resumed]:
             "%s: %s",
             event.loop,
             event.origin.reason,
+            extra={"loop": event.loop},
         )
     return resumed
 
@@ -90,7 +95,11 @@ def _merge(
 
     if known is not None and given == known.seed:
         if known.removed and given is not None:
-            log.warning("%s: stays removed, as by REST; edit it in the config file to bring it back", name)
+            log.warning(
+                "%s: stays removed, as by REST; edit it in the config file to bring it back",
+                name,
+                extra={"loop": name},
+            )
         return (None if known.removed else known.record), None
     if given is None:
         return None, event("remove", "no longer in the config file") if known and not known.removed else None

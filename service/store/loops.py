@@ -1,7 +1,7 @@
 """Loops and their tuning revisions. Each function works inside the caller's transaction."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
@@ -14,6 +14,8 @@ from service.records import LoopRecord, Operation, Origin
 from service.store.schema import liveness, loops, revisions
 
 _SERVICE = "default"
+_PARTS = tuple(LoopDefinition.model_fields), tuple(LoopTuning.model_fields)
+_ADDED_AT_ONCE = 200
 
 
 @dataclass(frozen=True)
@@ -23,18 +25,40 @@ class StoredLoop:
     removed: bool
 
 
-def load(connection: sa.Connection, name: str | None = None) -> dict[str, StoredLoop]:
-    """All, or one, but none that is set aside. Raises ValueError for one that does not validate."""
+def load(
+    connection: sa.Connection, name: str | None = None, given: Mapping[str, LoopConfig] | None = None
+) -> dict[str, StoredLoop]:
+    """All, or one, but none that is set aside. Raises ValueError for one that does not validate.
+
+    What is stored just as it is `given` is shared with that, which saves validating it and its memory.
+    """
     current = sa.and_(revisions.c.loop == loops.c.name, revisions.c.revision == loops.c.revision)
     query = sa.select(loops, revisions.c.tuning).join(revisions, current).order_by(loops.c.name)
     query = query.where(loops.c.invalid.is_(None), sa.true() if name is None else loops.c.name == name)
     stored = {}
     for row in connection.execute(query):
         operation = Operation(Mode(row.mode), row.setpoint, row.note, row.held_since, row.identities)
-        definition, tuning = LoopDefinition.parse(row.definition), LoopTuning.parse(row.tuning)
+        definition, tuning, seed = _described(row, given.get(row.name) if given else None)
         record = LoopRecord(row.name, definition, tuning, row.revision, operation, row.first_revision)
-        stored[row.name] = StoredLoop(record, row.seed and LoopConfig.parse(row.seed), row.removed)
+        stored[row.name] = StoredLoop(record, seed, row.removed)
     return stored
+
+
+def _described(row: Any, given: LoopConfig | None) -> tuple[LoopDefinition, LoopTuning, LoopConfig | None]:
+    if given is None or row.seed != given.plain():
+        seed = row.seed and LoopConfig.parse(row.seed)
+        return LoopDefinition.parse(row.definition), LoopTuning.parse(row.tuning), seed
+    definition, tuning = _split(row.seed)
+    return (
+        given.definition if row.definition == definition else LoopDefinition.parse(row.definition),
+        given.tuning if row.tuning == tuning else LoopTuning.parse(row.tuning),
+        given,
+    )
+
+
+def _split(seed: dict[str, Any]) -> list[dict[str, Any]]:
+    """The plain definition and tuning within a plain LoopConfig."""
+    return [{key: seed[key] for key in keys if key in seed} for keys in _PARTS]
 
 
 def survey(connection: sa.Connection) -> tuple[dict[str, StoredLoop], dict[str, str]]:
@@ -60,15 +84,27 @@ def last_revision(connection: sa.Connection, name: str) -> int:
 def save(connection: sa.Connection, record: LoopRecord, origin: Origin) -> None:
     """Store the loop, and its tuning as a revision if that number is new."""
     last = last_revision(connection, record.name)
-    row = {"definition": record.definition.plain(), "revision": record.revision, "removed": False}
-    row |= _columns(record.operation) | {"first_revision": record.first_revision, "invalid": None}
+    row = _loop_row(record)
     if last:
         connection.execute(loops.update().where(loops.c.name == record.name), row)
     else:
         connection.execute(loops.insert(), {"name": record.name, **row})
     if record.revision != last:
-        revision = {"loop": record.name, "revision": record.revision, "tuning": record.tuning.plain()}
-        connection.execute(revisions.insert(), revision | asdict(origin))
+        connection.execute(revisions.insert(), _revision_row(record, origin))
+
+
+def add_all(connection: sa.Connection, new: Sequence[tuple[LoopRecord, Origin, LoopConfig]]) -> None:
+    """`save` and `save_seed` for loops whose names were never used, in few statements."""
+    for start in range(0, len(new), _ADDED_AT_ONCE):
+        some = new[start : start + _ADDED_AT_ONCE]
+        rows = [{"name": record.name, "seed": seed.plain(), **_loop_row(record)} for record, _, seed in some]
+        connection.execute(loops.insert(), rows)
+        connection.execute(revisions.insert(), [_revision_row(record, origin) for record, origin, _ in some])
+
+
+def names(connection: sa.Connection) -> set[str]:
+    """Also of those that are removed or set aside."""
+    return set(connection.scalars(sa.select(loops.c.name)))
 
 
 def save_operations(connection: sa.Connection, operations: Mapping[str, Operation]) -> None:
@@ -119,5 +155,20 @@ def mark_alive(connection: sa.Connection, time: datetime) -> None:
         connection.execute(liveness.insert(), {"name": _SERVICE, "time": time})
 
 
+def _loop_row(record: LoopRecord) -> dict[str, Any]:
+    row = {"definition": record.definition.plain(), "revision": record.revision, "removed": False}
+    return row | _columns(record.operation) | {"first_revision": record.first_revision, "invalid": None}
+
+
+def _revision_row(record: LoopRecord, origin: Origin) -> dict[str, Any]:
+    row = {"loop": record.name, "revision": record.revision, "tuning": record.tuning.plain()}
+    return row | _fields(origin)
+
+
 def _columns(operation: Operation) -> dict[str, Any]:
-    return asdict(operation) | {"mode": operation.mode.value}
+    return _fields(operation) | {"mode": operation.mode.value}
+
+
+def _fields(value: Operation | Origin) -> dict[str, Any]:
+    """Not `asdict`, whose deep copies cost more than storing the row."""
+    return {name: getattr(value, name) for name in value.__dataclass_fields__}
