@@ -7,11 +7,13 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from api.parts import gathered
 from service.control.loop import Loop
 from service.facade import Service
+from service.pacing import slices
 
 # Loops encoded between two chances for a scan to run.
-SLICE = 100
+SLICE = 50
 # However many readers ask, and however often, no more loops than this are encoded for them in a second.
 LOOPS_PER_SECOND = 10_000
 # A loop is stale once it has had no scan for two periods and this many seconds.
@@ -41,16 +43,13 @@ class Frames:
 
     async def of(self, names: Sequence[str]) -> list[bytes]:
         loops, events, count = self._service.runtime.loops, [], 0
-        for start in range(0, len(names), SLICE):
-            states = [
-                _state(loops[name], self._service) for name in names[start : start + SLICE] if name in loops
-            ]
+        async for some in slices(names, SLICE):
+            states = [_state(loops[name], self._service) for name in some if name in loops]
             events.append(_event("loops", states))
             count += len(states)
-            await asyncio.sleep(0)
         summary = {"time": time.time(), "loops": count, "database_up": self._service.journal.up}
         events.append(_event("frame", summary))
-        return [b"".join(events[start : start + 4]) for start in range(0, len(events), 4)]
+        return list(gathered(events))
 
 
 def _event(kind: str, data: object) -> bytes:

@@ -2,10 +2,12 @@
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse, PlainTextResponse
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from api.dependencies import TheService
+from api.parts import PartsResponse
 from api.problems import documented, problem
+from service.metrics import exposition
 
 router = APIRouter(tags=["health"])
 
@@ -25,6 +27,6 @@ async def ready(service: TheService) -> JSONResponse:
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-def metrics(request: Request) -> Response:
+async def metrics(request: Request, service: TheService) -> Response:
     """For Prometheus."""
-    return Response(generate_latest(request.app.state.metrics), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+    return PartsResponse(await exposition(service, request.app.state.metrics), CONTENT_TYPE_PLAIN_0_0_4)

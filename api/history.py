@@ -28,7 +28,7 @@ DEFAULT_SPAN = 600.0
 _COLUMNS = ("time", *VALUES, "mode")
 _MODE_NAMES = np.array([mode.value for mode in MODES], object)
 # Rows encoded between two chances for a scan to run.
-_SLICE = 500
+_SLICE = 100
 
 Moment = Annotated[
     str | None, Query(max_length=64, description="ISO 8601 (UTC by default), or epoch seconds.")
@@ -117,7 +117,7 @@ async def _json(name: str, excerpt: Excerpt) -> AsyncIterator[bytes]:
     for column in _COLUMNS:
         yield f',"{column}":['.encode()
         comma = b""
-        async for part in _slices(excerpt.samples, 10 * _SLICE):
+        async for part in _slices(excerpt.samples, 20 * _SLICE):
             yield comma + to_json(_column(part, column), inf_nan_mode="null")[1:-1]
             comma = b","
         yield b"]"

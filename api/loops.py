@@ -4,10 +4,11 @@ from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Response
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, TypeAdapter
 
 from api.dependencies import Engineer, Force, LoopName, Operator, TheService, Viewer
 from api.frames import condition
+from api.parts import PartsResponse
 from api.problems import documented
 from controllers.assessment.report import Finding
 from controllers.limits import OutputLimits
@@ -17,6 +18,7 @@ from service.control.loop import Loop
 from service.facade import Service
 from service.loop_config import LoopConfig, ProcessValue
 from service.modes import ActualMode, Mode
+from service.pacing import slices
 from service.tag import Quality
 from service.text import Text
 
@@ -63,6 +65,11 @@ class LoopView(BaseModel):
     limits: OutputLimits
 
 
+_VIEWS = TypeAdapter(list[LoopView])
+# Loops encoded between two chances for a scan to run.
+_SLICE = 10
+
+
 class NumberChange(Spec):
     value: ProcessValue = Field(examples=[55.0])
     reason: Text | None = Field(None, description="Kept in the audit trail.", examples=["grade change"])
@@ -102,8 +109,11 @@ def view(name: str, service: Service) -> dict[str, Any]:
 @router.get("", response_model=list[LoopView])
 async def list_loops(service: TheService, _: Viewer) -> Any:
     """Every loop, by name."""
-    outers = _outers(service)
-    return [_view(loop, service, outers) for _, loop in sorted(service.runtime.loops.items())]
+    outers, loops, parts = _outers(service), dict(service.runtime.loops), [b"["]
+    async for names in slices(sorted(loops), _SLICE):
+        views = _VIEWS.validate_python([_view(loops[name], service, outers) for name in names])
+        parts.append((b"," if len(parts) > 1 else b"") + _VIEWS.dump_json(views)[1:-1])
+    return PartsResponse([*parts, b"]"], "application/json")
 
 
 @router.get("/{name}", response_model=LoopView, responses=documented(404))

@@ -1,10 +1,11 @@
 """The route that shows what a tuning would do, before the plant does."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body
+from fastapi import APIRouter, Body, Response
 from pydantic import BaseModel, Field
+from pydantic_core import to_json
 
 from api.dependencies import Engineer, LoopName, TheService
 from api.problems import documented
@@ -59,7 +60,9 @@ async def preview_tuning(
     tunings = {"present": record.tuning, "proposed": patched(record.tuning, request, whole)}
     steps = request.setpoint_step, request.load_step
     predictions = await predict(loop, list(tunings.values()), request.plant, *steps, request.duration)
-    return {"revision": record.revision} | {
-        side: {"tuning": tuning.plain(), **asdict(prediction)}
+    answer = {"revision": record.revision} | {
+        side: {"tuning": tuning.plain(), **vars(prediction)}
         for (side, tuning), prediction in zip(tunings.items(), predictions, strict=True)
     }
+    # FastAPI's own encoder would visit each of the thousands of points in Python.
+    return Response(to_json(answer, inf_nan_mode="null"), media_type="application/json")

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from importlib.machinery import ModuleSpec
 from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +10,7 @@ from typing import Annotated
 import typer
 
 from controllers.spec import InvalidInput
-from imcd import assess, backup, browse, cert, identify, process, tokens, transfer, tune
+from imcd import assess, backup, browse, cert, identify, interpreter, process, tokens, transfer, tune
 from imcd.failure import Failure
 from imcd.files import load, load_service_config
 from imcd.options import ConfigFile
@@ -47,6 +48,7 @@ def demo(
 @app.command()
 def serve(config: ConfigFile) -> None:
     """Control the plant and serve the API."""
+    interpreter.start_up()
     from imcd.serve import serve
 
     settings = load_service_config(config)
@@ -109,6 +111,9 @@ app.add_typer(cert.app, name="cert")
 
 
 def main() -> None:
+    # As under `python -m imcd`. A worker process would run a script again, and load every command.
+    if (script := sys.modules["__main__"]).__spec__ is None:
+        script.__spec__ = ModuleSpec("imcd.__main__", None)
     try:
         app(prog_name="imcd")
     except (Failure, InvalidInput, Refusal) as error:

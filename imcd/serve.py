@@ -1,7 +1,6 @@
 """The service with its API."""
 
 import asyncio
-import gc
 import logging
 import os
 import socket
@@ -11,6 +10,7 @@ from contextlib import asynccontextmanager, contextmanager
 import uvicorn
 
 from api.app import create_app
+from imcd import interpreter
 from imcd.failure import Failure
 from imcd.preflight import check_credentials, check_tls, plain_http
 from imcd.process import Stop, first_of
@@ -53,7 +53,9 @@ def address_of(listener: socket.socket, scheme: str = "http") -> str:
 async def serving(config: Config, listener: socket.socket, token: str | None) -> AsyncIterator[Service]:
     if warning := plain_http(config.service, listener.getsockname()[0]):
         log.warning(warning)
-    async with run_service(config, token) as service:
+    servers: list[_HttpServer] = []
+
+    def prepare(service: Service) -> None:
         settings = uvicorn.Config(
             create_app(service),
             log_config=None,
@@ -63,11 +65,14 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
             ssl_certfile=config.service.tls_certificate,
             ssl_keyfile=config.service.tls_key,
         )
-        server = _HttpServer(settings)
+        settings.load()
+        servers.append(_HttpServer(settings))
+        interpreter.settle()
+        QUICK.start("controllers.preview", "service.assessing")
+
+    async with run_service(config, token, prepare) as service:
+        (server,) = servers
         task = asyncio.create_task(server.serve([listener]))
-        QUICK.start("controllers.preview")
-        # What exists now lives for ever; a full collection over it would stall a scan for tens of ms.
-        gc.freeze()
         try:
             yield service
         finally:

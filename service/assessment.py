@@ -3,23 +3,22 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from controllers.analysis.plant import internal_model
-from controllers.assessment.report import Assessment, Finding, Known, assess
-from controllers.assessment.trace import Trace
+from controllers.assessment.report import Assessment, Finding, Known
 from controllers.tuning import PimcSettings
+from service.assessing import Job, assess_all
 from service.control.loop import Loop
 from service.errors import Busy
 from service.history.historian import Historian
-from service.history.samples import MODES, Samples, since_clock_went_back, unpacked
+from service.history.samples import unpacked
 from service.loop_config import LoopDefinition
 from service.loop_tuning import LoopTuning
-from service.modes import ActualMode
 from service.workers import QUICK
 
 log = logging.getLogger(__name__)
@@ -31,8 +30,6 @@ CPU_SHARE = 0.01
 STICTION_ROUNDS, SMALL_SERVICE = 20, 20
 # A batch neither delays a preview in the worker, nor a scan while it is copied.
 BATCH_LOOPS, BATCH_SAMPLES = 20, 15_000
-_AUTO = np.array([mode in (ActualMode.AUTO, ActualMode.CASCADE) for mode in MODES])
-_MANUAL = MODES.index(ActualMode.MANUAL)
 
 
 class Assessed(NamedTuple):
@@ -41,12 +38,6 @@ class Assessed(NamedTuple):
     known: Known
     findings: tuple[Finding, ...]
     drift_time: float | None  # when the drift was last measurable
-
-
-class _Job(NamedTuple):
-    samples: bytes
-    known: Known
-    thorough: bool
 
 
 class _Entry(NamedTuple):
@@ -73,7 +64,7 @@ class Assessor:
 
     async def refresh(self, loop: Loop) -> Assessed:
         """Raises Busy."""
-        (figures,), _ = await QUICK.run(_assess_all, [job := self._job(loop, thorough=True)])
+        (figures,), _ = await QUICK.run(assess_all, [job := self._job(loop, thorough=True)])
         return self._keep(loop, job, figures)
 
     async def run(self) -> None:
@@ -88,7 +79,7 @@ class Assessor:
             del self._latest[name]
         names = list(self._loops)
         while names:
-            batch: dict[Loop, _Job] = {}
+            batch: dict[Loop, Job] = {}
             began, samples = time.thread_time(), 0
             while names and len(batch) < BATCH_LOOPS and samples < BATCH_SAMPLES:
                 if loop := self._loops.get(names.pop()):
@@ -97,7 +88,7 @@ class Assessor:
                     samples += len(unpacked(job.samples))
             cost = time.thread_time() - began
             try:
-                results, spent = await QUICK.run(_assess_all, list(batch.values()))
+                results, spent = await QUICK.run(assess_all, list(batch.values()))
             except Exception as error:  # advice must never stop the control
                 if not isinstance(error, Busy):
                     log.exception("%s could not be assessed", ", ".join(loop.name for loop in batch))
@@ -108,16 +99,16 @@ class Assessor:
             if names or len(self._loops) > SMALL_SERVICE:
                 await asyncio.sleep((cost + spent) / CPU_SHARE)
 
-    def _job(self, loop: Loop, thorough: bool) -> _Job:
+    def _job(self, loop: Loop, thorough: bool) -> Job:
         entry = self._latest.get(loop.name)
         if entry is None or entry.loop is not loop:
             entry = self._latest[loop.name] = _Entry(loop, time.time() if entry else 0.0, None)
         samples = self._history.recent(loop.name, WINDOW_SAMPLES)
         if len(samples) and samples["time"][0] < entry.since:
             samples = samples[np.searchsorted(samples["time"], entry.since) :]
-        return _Job(samples.tobytes(), known_of(loop.record.definition, loop.record.tuning), thorough)
+        return Job(samples.tobytes(), known_of(loop.record.definition, loop.record.tuning), thorough)
 
-    def _keep(self, loop: Loop, job: _Job, figures: Assessment) -> Assessed:
+    def _keep(self, loop: Loop, job: Job, figures: Assessment) -> Assessed:
         now, before = time.time(), self.latest(loop.name)
         drift_time = now if figures.model_drift else None
         if before:
@@ -147,18 +138,3 @@ def known_of(definition: LoopDefinition, tuning: LoopTuning) -> Known:
     if tuning.schedule:
         model = None
     return Known(definition.period, definition.output.low, definition.output.high, model, delay, "model")
-
-
-def _assess_all(jobs: Sequence[_Job]) -> tuple[list[Assessment], float]:
-    """In the worker. Also gives the CPU time that it took."""
-    began = time.thread_time()
-    results = [
-        assess(_trace(unpacked(job.samples)), job.known, newest=True, thorough=job.thorough) for job in jobs
-    ]
-    return results, time.thread_time() - began
-
-
-def _trace(samples: Samples) -> Trace:
-    samples = since_clock_went_back(samples)
-    time, pv, output, setpoint = (samples[name].copy() for name in ("time", "pv", "output", "setpoint"))
-    return Trace(time, pv, output, setpoint, _AUTO[samples["mode"]], samples["mode"] == _MANUAL)

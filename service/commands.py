@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from bisect import bisect
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
@@ -20,6 +21,9 @@ from service.store import loops, screening
 from service.succession import replacement
 from service.wiring import check_wiring, outer_of
 
+# Comparing a mistyped name with more than so many would hold up a scan.
+_COMPARED = 50
+
 
 class Commands:
     def __init__(self, config: Config, runtime: Runtime, journal: Journal) -> None:
@@ -33,7 +37,7 @@ class Commands:
 
     def loop(self, name: str) -> Loop:
         if name not in self._runtime.loops:
-            raise NotFound(f"no loop is named '{name}'; {nearest(name, self._runtime.loops)}")
+            raise NotFound(f"no loop is named '{name}'; {nearest(name, _around(name, self._runtime.loops))}")
         return self._runtime.loops[name]
 
     async def set_setpoint(self, name: str, value: float, origin: Origin) -> None:
@@ -118,7 +122,7 @@ class Commands:
     async def put_loop(self, name: str, given: LoopConfig, origin: Origin, force: bool) -> bool:
         """Add or replace a loop. True if it is new."""
         async with self._designing:
-            self._check_wiring(name, given)
+            await self._check_wiring(name, given)
             self._check_cascade(name, given.mode, "mode")
             controller, forced = await design(given.tuning, given.period, given.setpoint, force)
             last = await self._journal.read(lambda connection: loops.last_revision(connection, name))
@@ -195,11 +199,11 @@ class Commands:
             lambda connection: loops.save_operations(connection, {name: operation}), event
         )
 
-    def _check_wiring(self, name: str, given: LoopConfig) -> None:
+    async def _check_wiring(self, name: str, given: LoopConfig) -> None:
         self._config.check_connection(given.connection, "connection")
         others = {other: definition for other, definition in self._definitions().items() if other != name}
         try:
-            check_wiring(others | {name: given}, self._config.connections)
+            await asyncio.to_thread(check_wiring, others | {name: given}, self._config.connections)
         except InvalidInput as error:
             field, message = error.problems[0]
             raise InvalidInput(field.removeprefix(f"loops.{name}."), message) from None
@@ -214,6 +218,15 @@ class Commands:
 
     def _definitions(self) -> dict[str, LoopDefinition]:
         return {name: loop.record.definition for name, loop in self._runtime.loops.items()}
+
+
+def _around(name: str, names: Collection[str]) -> Collection[str]:
+    """All of a few names; of many, those next to `name` in the alphabet."""
+    if len(names) <= _COMPARED:
+        return names
+    ordered = sorted(names, key=str.lower)
+    first = max(bisect(ordered, name.lower(), key=str.lower) - _COMPARED // 2, 0)
+    return ordered[first : first + _COMPARED]
 
 
 def _out_of_cascade(loop: Loop) -> Operation:

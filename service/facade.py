@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -114,8 +114,13 @@ class Service:
 
 
 @asynccontextmanager
-async def run_service(config: Config, admin_token: str | None = None) -> AsyncIterator[Service]:
-    """Controls the plant for as long as it is open. Raises InvalidInput or StoreUnavailable at the start."""
+async def run_service(
+    config: Config, admin_token: str | None = None, prepare: Callable[[Service], None] = lambda _: None
+) -> AsyncIterator[Service]:
+    """Controls the plant for as long as it is open. Raises InvalidInput or StoreUnavailable at the start.
+
+    `prepare` runs before anything connects or scans, so it may block.
+    """
     database = Database(config.service.database)
     try:
         stored = await asyncio.to_thread(_prepare, database, config)
@@ -126,6 +131,7 @@ async def run_service(config: Config, admin_token: str | None = None) -> AsyncIt
             service.step_tests.recover(stored.step_tests)
             service.history.recorder.reserve()
             stored.resumed.clear()  # or each loop's first controller would outlive its retunes
+            prepare(service)
             await service.access.refresh()
             if service.access.empty:
                 log.warning("the API has no token: run `imcd token create`, or set IMCD_ADMIN_TOKEN")

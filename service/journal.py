@@ -29,6 +29,8 @@ BACKLOG = 50_000
 BATCH = 1000
 # How long a request waits for a database that is known to be down.
 GRACE = 0.75
+# Log lines written between two chances for a scan to run.
+LOGGED_AT_ONCE = 8
 
 
 class _Doubt(NamedTuple):
@@ -81,6 +83,7 @@ class Journal:
         self.loops: Mapping[str, Loop] = {}
         self._writer, self._reader = Lane(database, threads=3), Lane(database, threads=4)
         self._events: deque[Event] = deque(maxlen=BACKLOG)
+        self._unlogged: deque[Event] = deque()
         self._changed: set[str] = set()
         self._doubts: dict[str, _Doubt] = {}
 
@@ -94,13 +97,16 @@ class Journal:
         if event.loop is not None:
             self._changed.add(event.loop)
         self.pending.set()
-        subject = event.loop or f"connection {event.detail.get('connection')}"
-        level = (
-            logging.WARNING
-            if event.action in ("hold", "shed", "alarm", "mode", "disconnect")
-            else logging.INFO
-        )
-        log.log(level, "%s: %s", subject, ": ".join(filter(None, [event.action, event.origin.reason])))
+        # Not at once: when a connection drops, every one of its loops reports in the same scan.
+        if not self._unlogged:
+            asyncio.get_running_loop().call_soon(self._log_some)
+        self._unlogged.append(event)
+
+    def _log_some(self, most: int = LOGGED_AT_ONCE) -> None:
+        for _ in range(min(most, len(self._unlogged))):
+            _log(self._unlogged.popleft())
+        if self._unlogged:
+            asyncio.get_running_loop().call_soon(self._log_some)
 
     async def read(self, query: Callable[[Connection], Result]) -> Result:
         result = await self._reader.read(query, DEADLINE if self.up else GRACE)
@@ -168,6 +174,7 @@ class Journal:
 
     async def close(self, patience: float) -> bool:
         """Store what is left, and the stop. False if the database did not take it in time."""
+        self._log_some(len(self._unlogged))
         try:
             async with asyncio.timeout(patience), self.lock.mutex:
                 while max(len(self._events), len(self._changed)) > BATCH:
@@ -197,6 +204,15 @@ class Journal:
         if doubt.undo:
             doubt.undo.apply(connection)
         return set(map(id, doubt.reported))
+
+
+def _log(event: Event) -> None:
+    subject = event.loop or f"connection {event.detail.get('connection')}"
+    level = (
+        logging.WARNING if event.action in ("hold", "shed", "alarm", "mode", "disconnect") else logging.INFO
+    )
+    text = ": ".join(filter(None, [event.action, event.origin.reason]))
+    log.log(level, "%s: %s", subject, text, extra={"loop": event.loop})
 
 
 def _mark_alive(connection: Connection) -> None:

@@ -1,20 +1,30 @@
 """Prometheus metrics, made from the snapshots when they are scraped. A removed loop's series go with it."""
 
+import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from itertools import accumulate
+from math import inf
+from typing import TypeVar
 
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 from controllers.assessment.report import Assessment
 from service.control.loop import Loop
 from service.facade import Service
 from service.modes import Mode
+from service.pacing import slices
 from service.scan import BUCKETS
 from service.tag import Quality
+
+Source = TypeVar("Source")
+
+# Series written between two chances for a scan to run.
+SLICE = 200
 
 # A value of None is left out, so that a bad pv shows as a gap.
 _LOOP_GAUGES: dict[str, tuple[str, Callable[[Loop], float | None]]] = {
@@ -81,13 +91,13 @@ _GROUP_TIMINGS = {
 
 
 class ServiceCollector(Collector):
+    """All but the series of single loops, which are too many for prometheus_client."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
         self._version = version("imcd")
 
     def collect(self) -> Iterator[Metric]:
-        yield from self._loops()
-        yield from self._assessments()
         yield from self._groups()
         up = GaugeMetricFamily("imcd_connection_up", "1 while connected.", labels=["connection"])
         connects = CounterMetricFamily("imcd_connects", "Sessions established.", labels=["connection"])
@@ -110,50 +120,6 @@ class ServiceCollector(Collector):
             "Stored loops that do not validate, and do not run.",
             len(self._service.invalid),
         )
-
-    def _loops(self) -> Iterator[Metric]:
-        loops = list(self._service.runtime.loops.values())
-        yield GaugeMetricFamily("imcd_loops", "Loops that run, in any mode.", len(loops))
-        labels = ["loop", "connection", "controller"]
-        family = GaugeMetricFamily("imcd_loop_info", "1, labelled with what the loop uses.", labels=labels)
-        for record in (loop.record for loop in loops):
-            family.add_metric([record.name, record.definition.connection, record.tuning.controller.type], 1)
-        yield family
-        for name, (text, read) in _LOOP_GAUGES.items():
-            family = GaugeMetricFamily(f"imcd_loop_{name}", text, labels=["loop"])
-            for loop in loops:
-                if (value := read(loop)) is not None:
-                    family.add_metric([loop.record.name], value)
-            yield family
-        labels = ["loop", "mode", "actual_mode"]
-        family = GaugeMetricFamily("imcd_loop_mode", "1, labelled with the loop's modes.", labels=labels)
-        for loop in loops:
-            actual = loop.snapshot.actual_mode
-            family.add_metric([loop.record.name, loop.record.operation.mode.value, actual.value], 1)
-        yield family
-        family = GaugeMetricFamily(
-            "imcd_loop_alarm", "1 for each alarm that is on.", labels=["loop", "alarm"]
-        )
-        for loop in loops:
-            for alarm in loop.snapshot.alarms:
-                family.add_metric([loop.name, str(alarm)], 1)
-        yield family
-
-    def _assessments(self) -> Iterator[Metric]:
-        latest = self._service.assessor.latest
-        found = [(name, assessed) for name in list(self._service.runtime.loops) if (assessed := latest(name))]
-        for metric, (text, read) in _ASSESSMENT_GAUGES.items():
-            family = GaugeMetricFamily(f"imcd_loop_{metric}", text, labels=["loop"])
-            for name, assessed in found:
-                if (value := read(assessed.figures)) is not None:
-                    family.add_metric([name], value)
-            yield family
-        if found:
-            yield GaugeMetricFamily(
-                "imcd_assessment_age_seconds",
-                "Age of the oldest of the loops' assessments.",
-                max(time.time() - min(assessed.time for _, assessed in found), 0),
-            )
 
     def _groups(self) -> Iterator[Metric]:
         labels = ["connection", "period"]
@@ -179,3 +145,75 @@ def registry(service: Service) -> CollectorRegistry:
     collectors.register(ServiceCollector(service))
     ProcessCollector(namespace="imcd", registry=collectors)
     return collectors
+
+
+async def exposition(service: Service, others: CollectorRegistry) -> list[bytes]:
+    """The parts of the text that prometheus_client would write. No name needs escaping in a label."""
+    loops = list(service.runtime.loops.values())
+    parts = [_single("imcd_loops", "Loops that run, in any mode.", len(loops))]
+    labelled: list[tuple[str, Loop]] = []
+    assessed: list[tuple[str, Assessment]] = []
+    oldest = inf
+    async for some in slices(loops, SLICE):
+        for loop in some:
+            labelled.append((label := f'{{loop="{loop.name}"}} ', loop))
+            if latest := service.assessor.latest(loop.name):
+                assessed.append((label, latest.figures))
+                oldest = min(oldest, latest.time)
+
+    parts += await _flags("imcd_loop_info", "1, labelled with what the loop uses.", loops, _info)
+    for name, (text, read) in _LOOP_GAUGES.items():
+        parts += await _gauges(f"imcd_loop_{name}", text, labelled, read)
+    parts += await _flags("imcd_loop_mode", "1, labelled with the loop's modes.", loops, _modes)
+    parts += await _flags("imcd_loop_alarm", "1 for each alarm that is on.", loops, _alarms)
+    for name, (text, figure) in _ASSESSMENT_GAUGES.items():
+        parts += await _gauges(f"imcd_loop_{name}", text, assessed, figure)
+    if assessed:
+        text = "Age of the oldest of the loops' assessments."
+        parts.append(_single("imcd_assessment_age_seconds", text, max(time.time() - oldest, 0)))
+    return [*parts, await asyncio.to_thread(generate_latest, others)]
+
+
+def _heading(name: str, text: str) -> bytes:
+    return f"# HELP {name} {text}\n# TYPE {name} gauge\n".encode()
+
+
+def _single(name: str, text: str, value: float) -> bytes:
+    return _heading(name, text) + f"{name} {_number(value)}\n".encode()
+
+
+def _number(value: float) -> str:
+    return repr(float(value)) if -inf < value < 1e6 else floatToGoString(value)  # type: ignore[no-untyped-call]
+
+
+async def _gauges(
+    name: str, text: str, sources: Sequence[tuple[str, Source]], read: Callable[[Source], float | None]
+) -> list[bytes]:
+    parts = [_heading(name, text)]
+    async for some in slices(sources, SLICE):
+        lines = [f"{name}{label}{_number(value)}\n" for label, of in some if (value := read(of)) is not None]
+        parts.append("".join(lines).encode())
+    return parts
+
+
+async def _flags(
+    name: str, text: str, loops: Sequence[Loop], labels: Callable[[Loop], Iterable[str]]
+) -> list[bytes]:
+    parts = [_heading(name, text)]
+    async for some in slices(loops, SLICE):
+        parts.append("".join([f"{name}{{{each}}} 1.0\n" for loop in some for each in labels(loop)]).encode())
+    return parts
+
+
+def _info(loop: Loop) -> list[str]:
+    connection, controller = loop.record.definition.connection, loop.record.tuning.controller.type
+    return [f'connection="{connection}",controller="{controller}",loop="{loop.name}"']
+
+
+def _modes(loop: Loop) -> list[str]:
+    actual, mode = loop.snapshot.actual_mode, loop.record.operation.mode
+    return [f'actual_mode="{actual!s}",loop="{loop.name}",mode="{mode!s}"']
+
+
+def _alarms(loop: Loop) -> list[str]:
+    return [f'alarm="{alarm!s}",loop="{loop.name}"' for alarm in loop.snapshot.alarms]

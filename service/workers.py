@@ -1,6 +1,7 @@
 """Slow maths runs in another process: in a thread it would hold the interpreter while a scan is due."""
 
 import asyncio
+import gc
 import multiprocessing
 import os
 import signal
@@ -25,13 +26,17 @@ class Worker:
         self._queue = queue
         self._waiting = 0
         self._pool: ProcessPoolExecutor | None = None
+        self._starting = threading.Lock()
 
     def start(self, *modules: str) -> ProcessPoolExecutor:
-        if self._pool is None:
-            # Not fork, which would share the sockets and the database's locks.
-            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, modules)
-            self._pool.submit(int)
-        return self._pool
+        """Blocks while the process is made."""
+        with self._starting:
+            if self._pool is None:
+                # Not fork, which would share the sockets and the database's locks.
+                pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, modules)
+                pool.submit(int)
+                self._pool = pool
+            return self._pool
 
     async def run(
         self, job: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs
@@ -39,8 +44,9 @@ class Worker:
         if self._waiting >= self._queue:
             raise Busy(f"{self._queue} calculations are already waiting; try again shortly")
         self._waiting += 1
-        pool = self.start()
+        pool = self._pool
         try:
+            pool = pool or await asyncio.to_thread(self.start)
             return await asyncio.wrap_future(pool.submit(partial(job, *args, **kwargs)))
         except BrokenProcessPool:
             if self._pool is pool:
@@ -55,8 +61,11 @@ def _prepare(*modules: str) -> None:
     if hasattr(os, "nice"):
         os.nice(5)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    gc.disable()
     for module in modules:
         import_module(module)
+    gc.freeze()
+    gc.enable()
 
 
 def _end_with_parent() -> None:

@@ -40,6 +40,7 @@ class Archive:
         self._clock = clock
         self._written = written
         self._epoch = time.time() - time.monotonic()
+        self._sharers = 0
 
     async def run(self) -> None:
         failing = False
@@ -96,11 +97,16 @@ class Archive:
     async def _due(self, everything: bool) -> list[tuple[str, Ring]]:
         due = []
         stale = self._clock() - self._settings.save_interval
-        for index, (name, ring) in enumerate(list(self._recorder.rings.items()), 1):
-            self._recorder.tidy(name)
-            self._count_lost(ring)
+        loops = self._recorder.loops
+        reshared, self._sharers = len(loops) != self._sharers, len(loops)
+        for index, (name, ring) in enumerate(dict(self._recorder.rings).items(), 1):
             unsaved = ring.next - ring.saved
-            if unsaved and (everything or ring.saved_at <= stale or 2 * unsaved >= ring.capacity):
+            wanted = everything or ring.saved_at <= stale or 2 * unsaved >= ring.capacity
+            # Tidying every ring in every turn would cost more than recording does.
+            if wanted or reshared or name not in loops or len(loops) <= BATCH_LOOPS:
+                self._recorder.tidy(name)
+                self._count_lost(ring)
+            if unsaved and wanted:
                 due.append((name, ring))
             if index % BATCH_LOOPS == 0:
                 await asyncio.sleep(0)

@@ -51,13 +51,13 @@ class Recorder:
     ) -> None:
         self.rings: dict[str, Ring] = {}
         self._settings = settings
-        self._loops = loops
+        self.loops = loops
         self._clock = clock
 
     def reserve(self) -> None:
         """Take the memory before the scans start: for thousands of loops that would delay the first."""
-        for name in self._loops.keys() - self.rings.keys():
-            self.rings[name] = Ring(self._share(self._loops[name]), self._clock())
+        for name in self.loops.keys() - self.rings.keys():
+            self.rings[name] = Ring(self._share(self.loops[name]), self._clock())
 
     def observe(self, group: ScanGroup) -> None:
         """On every scan's path, so it is written out flat."""
@@ -82,7 +82,7 @@ class Recorder:
 
     def tidy(self, name: str) -> None:
         """Loops come and go, and with them each one's share of the memory."""
-        ring, loop = self.rings[name], self._loops.get(name)
+        ring, loop = self.rings[name], self.loops.get(name)
         if loop is None:
             if ring.saved == ring.next:
                 del self.rings[name]
@@ -92,5 +92,5 @@ class Recorder:
             ring.resize(max(share, min(ring.next - ring.saved, ring.capacity)))
 
     def _share(self, loop: Loop) -> int:
-        affordable = int(self._settings.memory_mb * 1e6 / _SIZE / max(len(self._loops), 1))
+        affordable = int(self._settings.memory_mb * 1e6 / _SIZE / max(len(self.loops), 1))
         return max(min(ceil(self._settings.recent / loop.period), affordable), FEWEST_KEPT)

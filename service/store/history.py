@@ -68,7 +68,7 @@ def read(connection: sa.Connection, loop: str, start: float, end: float, before:
         try:
             raw = expand(version, data)
         except ValueError as error:
-            log.warning("%s: a block of history is left out: %s", loop, error)
+            log.warning("%s: a block of history is left out: %s", loop, error, extra={"loop": loop})
             continue
         stop = None if before is None else (before - serial) * _SIZE
         joined += raw[max(reached - serial, 0) * _SIZE : stop]
@@ -78,8 +78,12 @@ def read(connection: sa.Connection, loop: str, start: float, end: float, before:
 
 def prune(connection: sa.Connection, clock: float, written: float) -> bool:
     """Remove some of the blocks from before either mark. True if there may be more."""
-    query = sa.select(history.c.clock, history.c.written).order_by(history.c.clock).limit(PRUNED_AT_ONCE)
-    expired = [row.clock for row in connection.execute(query) if row.clock < clock or row.written < written]
+    query = sa.select(history.c.clock, history.c.written).order_by(history.c.clock)
+    oldest = connection.execute(query.limit(1)).first()
+    if oldest is None or (oldest.clock >= clock and oldest.written >= written):
+        return False
+    rows = connection.execute(query.limit(PRUNED_AT_ONCE))
+    expired = [row.clock for row in rows if row.clock < clock or row.written < written]
     if expired:
         connection.execute(history.delete().where(history.c.clock <= expired[-1]))
     return len(expired) == PRUNED_AT_ONCE

@@ -2,9 +2,11 @@
 
 import asyncio
 import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from queue import SimpleQueue
 from typing import TypeVar
 
 from sqlalchemy import Connection
@@ -26,6 +28,11 @@ class Lane:
     def __init__(self, database: Database, threads: int) -> None:
         self._database = database
         self._free = asyncio.Semaphore(threads)
+        # Started now, since starting a thread blocks the event loop until the system has scheduled it.
+        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        for _ in range(threads):
+            threading.Thread(target=_serve, args=[self._jobs], name="imcd-database", daemon=True).start()
+            weakref.finalize(self, self._jobs.put, None)
 
     async def read(self, query: Callable[[Connection], Result], patience: float = DEADLINE) -> Result:
         return await self._run(query, patience, write=False)
@@ -55,7 +62,7 @@ class Lane:
         try:
             async with asyncio.timeout(patience):
                 await self._free.acquire()
-                threading.Thread(target=transact, name="imcd-database", daemon=True).start()
+                self._jobs.put(transact)
                 return await asyncio.wrap_future(outcome)
         except TimeoutError:
             if write:
@@ -63,3 +70,9 @@ class Lane:
             raise StoreUnavailable(_SILENT) from None
         finally:
             given_up.set()
+
+
+def _serve(jobs: SimpleQueue[Callable[[], None] | None]) -> None:
+    while job := jobs.get():
+        job()
+        del job  # or an idle thread would keep its lane, and so itself, alive

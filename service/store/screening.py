@@ -67,5 +67,5 @@ def _reject(
         record = LoopRecord(name, given.definition, given.tuning, revision, operation)
         loops.save(connection, record, Origin(FILE_AUTHOR, reason))
         loops.save_seed(connection, name, given)
-    log.error("%s: %s", name, reason)
+    log.error("%s: %s", name, reason, extra={"loop": name})
     audit.append(connection, [Event(Origin(SERVICE_AUTHOR, reason), "invalid", name)])

@@ -1,0 +1,27 @@
+"""The interpreter's settings for a process that must scan on time."""
+
+import gc
+import sys
+from importlib import import_module
+
+# The event loop waits this long for a busy thread after every system call. Python's own is 5 ms.
+SWITCH_INTERVAL = 0.0002
+# What would otherwise be imported by the first request that needs it, while loops are in control.
+_LATE_IMPORTS = ("anyio._backends._asyncio", "controllers.nonlinear", "encodings.idna")
+
+
+def start_up() -> None:
+    """Nearly all that a start makes is kept, so looking for garbage in it only takes seconds."""
+    gc.disable()
+
+
+def settle() -> None:
+    """Just before the first scan."""
+    for module in _LATE_IMPORTS:
+        import_module(module)
+    # A full collection over what exists now would stall a scan for 0.1 s or more. What is made later is
+    # not frozen, so that the cycles of old sessions and removed loops are still found.
+    gc.collect()
+    gc.freeze()
+    gc.enable()
+    sys.setswitchinterval(SWITCH_INTERVAL)
