@@ -119,7 +119,7 @@ class Runtime:
             group = self.groups[connection, period] = ScanGroup(
                 connection, channel, self.pulses.get(connection)
             )
-            group.observers = self.observers
+            group.observers, group.neighbours = self.observers, self.groups.values()
             self._start(group, group.run())
         return self.groups[connection, period]
 

@@ -1,12 +1,14 @@
 """The scan: read, step, write and publish, on each monotonic deadline."""
 
 import asyncio
+import math
 import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
+from controllers.limits import clamp
 from service.control.actuator import Actuator
 from service.control.loop import Loop
 from service.control.outlet import Outlet
@@ -15,8 +17,9 @@ from service.pulse import Pulse
 from service.tag import Tag
 
 BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
-# A group steps for so long at most, then rests so that other groups and requests get their turn.
-SLICE, REST = 0.002, 0.0005
+# A group steps for a slice of time, then rests so that other groups and requests get their turn. Each slice
+# costs a Write, so it is as long as the fastest other group can bear: a share of its period, within bounds.
+SLICE_SHARE, SLICE_BOUNDS, REST = 0.04, (0.002, 0.02), 0.0005
 # So many slices may be waiting for the server's answer, so that round trips do not add up.
 LANES = 4
 
@@ -67,6 +70,7 @@ class ScanGroup:
         self.lateness, self.duration = Timings(), Timings()
         # Called at the end of each scan, once the snapshots are out. They must be quick, and must not wait.
         self.observers: list[Callable[[ScanGroup], None]] = []
+        self.neighbours: Iterable[ScanGroup] = ()  # the groups on the same event loop
         self._pulse = pulse
         self._lapses = 0
         self._flagged: dict[Loop, Tag] = {}  # the loops with an `active` tag
@@ -173,7 +177,8 @@ class ScanGroup:
         stepped = _Slice(now := clock(), time.time())
         link = self.problem(now)
         self._blind = link is not None
-        until = now + SLICE
+        fastest = min((other.period for other in self.neighbours if other is not self), default=math.inf)
+        until = now + clamp(SLICE_SHARE * fastest, *SLICE_BOUNDS)
         while waiting:
             outlet = waiting.popleft()
             if not outlet.loops:  # removed since the scan began

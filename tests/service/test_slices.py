@@ -21,7 +21,7 @@ def bench(monkeypatch):
     bench.run(2)
     bench.log.clear()
     bench.group.channel.remove = lambda tags: None
-    monkeypatch.setattr("service.scan.SLICE", 0)
+    monkeypatch.setattr("service.scan.SLICE_BOUNDS", (0, 0))
     monkeypatch.setattr("service.scan.time", SimpleNamespace(monotonic=lambda: bench.now, time=lambda: 2e9))
     return bench
 
