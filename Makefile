@@ -4,20 +4,28 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
 need = @for program in $(1); do command -v $$program > /dev/null || { echo "make $@ needs $$program"; exit 1; }; done
+# Tests start many processes, and each would compile imcd again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test interop faults soak deploy-test console benchmark lint examples clean
+.PHONY: demo test interop faults failover manual soak deploy-test console benchmark lint examples clean
 
 demo: .venv/.run
 	exec $(BIN)/imcd demo $(ARGS)
 
 test: .venv/.test
-	$(PYTEST) $(addprefix --ignore tests/,interop faults soak deploy console) $(ARGS)
+	$(PYTEST) $(addprefix --ignore tests/,interop faults failover soak deploy console manual benchmarks) $(ARGS)
 
 interop: .venv/.test tests/interop/node_modules/.package-lock.json
 	$(PYTEST) tests/interop $(ARGS)
 
 faults: .venv/.test
 	$(PYTEST) tests/faults $(ARGS)
+
+failover: .venv/.test
+	$(PYTEST) tests/failover $(ARGS)
+
+manual: .venv/.test
+	$(PYTEST) tests/manual $(ARGS)
 
 soak: .venv/.test
 	$(BIN)/python -m tests.soak $(ARGS)

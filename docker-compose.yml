@@ -24,7 +24,7 @@ x-check: &check
 
 services:
   # Anyone who reaches it can write its tags, so it is not published.
-  simulator:
+  simulator: &simulator
     <<: *imcd
     command: [sim, --config, /etc/imcd/plant.toml]
     environment:
@@ -35,10 +35,10 @@ services:
       <<: *check
       test: [CMD, python, -c, "import socket; socket.socket().connect(('simulator', 4840))"]
 
-  imcd:
+  imcd: &serve
     <<: *imcd
     command: [serve, --config, /etc/imcd/imcd.toml]
-    environment:
+    environment: &environment
       IMCD_ADMIN_TOKEN: ${IMCD_ADMIN_TOKEN:?run deploy/make-secrets}
       PGPASSWORD: ${POSTGRES_PASSWORD:?run deploy/make-secrets}
       IMCD_LOG_FORMAT: ${IMCD_LOG_FORMAT:-text}
@@ -66,7 +66,7 @@ services:
 
   postgres:
     <<: *service
-    image: postgres:17.6-bookworm
+    image: &postgres postgres:17.6-bookworm
     environment:
       POSTGRES_USER: imcd
       POSTGRES_DB: imcd
@@ -120,6 +120,56 @@ services:
     healthcheck:
       <<: *check
       test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
+
+  # The profile `pair`: a hot standby, with a plant of its own so that it never meets the service above.
+  pair-simulator:
+    <<: *simulator
+    profiles: [pair]
+    command: [sim, --config, /etc/imcd/pair-plant.toml]
+    healthcheck:
+      <<: *check
+      test: [CMD, python, -c, "import socket; socket.socket().connect(('pair-simulator', 4840))"]
+
+  # Creates the pair's database if it is missing, and ends.
+  pair-database:
+    <<: *service
+    profiles: [pair]
+    image: *postgres
+    restart: "no"
+    user: postgres
+    cap_drop: [ALL]
+    command:
+      - psql
+      - --dbname=postgresql://imcd@postgres:5432/imcd
+      - --set=ON_ERROR_STOP=1
+      - --file=/etc/imcd/pair.sql
+    environment:
+      PGPASSWORD: ${POSTGRES_PASSWORD:?run deploy/make-secrets}
+    volumes:
+      - ./deploy/compose:/etc/imcd:ro
+    depends_on:
+      postgres: { condition: service_healthy }
+
+  imcd-a: &member
+    <<: *serve
+    profiles: [pair]
+    command: [serve, --config, /etc/imcd/pair.toml]
+    depends_on:
+      pair-database: { condition: service_completed_successfully }
+      pair-simulator: { condition: service_healthy }
+    environment:
+      <<: *environment
+      IMCD_MEMBER: imcd-a
+      IMCD_ADVERTISE: http://127.0.0.1:${IMCD_A_PORT:-8081}
+    ports: ["127.0.0.1:${IMCD_A_PORT:-8081}:8080"]
+
+  imcd-b:
+    <<: *member
+    environment:
+      <<: *environment
+      IMCD_MEMBER: imcd-b
+      IMCD_ADVERTISE: http://127.0.0.1:${IMCD_B_PORT:-8082}
+    ports: ["127.0.0.1:${IMCD_B_PORT:-8082}:8080"]
 
 volumes:
   postgres:

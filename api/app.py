@@ -7,6 +7,7 @@ from fastapi import APIRouter, FastAPI
 from api import (
     assessment,
     audit,
+    group,
     health,
     history,
     loops,
@@ -61,6 +62,7 @@ def create_app(service: Service) -> FastAPI:
         stream,
         audit,
         me,
+        group,
         tokens,
     ):
         v1.include_router(module.router)

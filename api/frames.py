@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from api.group import group_state
 from api.parts import gathered
 from service.control.loop import Loop
 from service.facade import Service
@@ -48,7 +49,10 @@ class Frames:
             events.append(_event("loops", states))
             count += len(states)
         summary = {"time": time.time(), "loops": count, "database_up": self._service.journal.up}
-        events.append(_event("frame", summary))
+        group = group_state(self._service)
+        events.append(
+            _event("frame", summary | {key: group[key] for key in ("group", "role", "epoch", "active")})
+        )
         return list(gathered(events))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
+from urllib.parse import quote
 
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
@@ -11,10 +12,10 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from controllers.spec import InvalidInput, Problem, explain
-from service.errors import Busy, Conflict, NotFound, Outdated, Refusal, StoreUnavailable
+from service.errors import Busy, Conflict, NotActive, NotFound, Outdated, Refusal, StoreUnavailable
 
 MEDIA_TYPE = "application/problem+json"
-_STATUS = {NotFound: 404, Conflict: 409, Outdated: 412, StoreUnavailable: 503, Busy: 503}
+_STATUS = {NotFound: 404, Conflict: 409, Outdated: 412, StoreUnavailable: 503, Busy: 503, NotActive: 409}
 
 
 class FieldError(BaseModel):
@@ -67,8 +68,10 @@ def install(app: FastAPI) -> None:
         return await invalid(request, InvalidInput.of(problems))
 
     @app.exception_handler(Refusal)
-    async def refused(_: Request, error: Refusal) -> JSONResponse:
-        return problem(_STATUS[type(error)], str(error))
+    async def refused(request: Request, error: Refusal) -> JSONResponse:
+        active = error.active if isinstance(error, NotActive) else None
+        there = {"Location": active + quote(request.url.path)} if active else None
+        return problem(_STATUS[type(error)], str(error), headers=there)
 
     @app.exception_handler(HTTPException)
     async def http(_: Request, error: HTTPException) -> JSONResponse:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from controllers.spec import InvalidInput, Spec, nearest
 from imcd.failure import Failure
-from service.config import Config
+from service.config import Config, ServiceSettings
 from service.connection_config import ConnectionConfig
 from service.store.database import parse_url
 
@@ -36,7 +36,7 @@ def load(kind: type[Described], path: Path) -> Described:
 
 
 def load_service_config(path: Path) -> Config:
-    """With relative paths starting at the file's folder, and the database from IMCD_DATABASE if it is set."""
+    """With relative paths starting at the file's folder, and the environment's overrides."""
     config, folder = load(Config, path), path.absolute().parent
     override = os.environ.get("IMCD_DATABASE", "").strip()
     try:
@@ -47,6 +47,13 @@ def load_service_config(path: Path) -> Config:
     for key in ("tls_certificate", "tls_key"):
         if (name := getattr(config.service, key)) is not None:
             settled[key] = str(folder / name)
+    for key in ("member", "advertise"):
+        variable = f"IMCD_{key.upper()}"
+        if value := os.environ.get(variable, "").strip():
+            try:
+                settled[key] = getattr(ServiceSettings.parse({key: value}), key)
+            except InvalidInput as error:
+                raise Failure(variable + str(error).removeprefix(key)) from None
     connections = {name: each.anchored(folder) for name, each in config.connections.items()}
     service = config.service.model_copy(update=settled)
     return config.model_copy(update={"service": service, "connections": connections})

@@ -76,7 +76,7 @@ def check_output(path: Path, config_file: Path, config: Config) -> None:
 
 @contextmanager
 def _opened(config: Config) -> Iterator[Database]:
-    with closing(Database(config.service.database)) as database:
+    with closing(Database(config.service.database, config.shard)) as database:
         try:
             yield database
         except StoreUnavailable as error:

@@ -25,7 +25,8 @@ AUTHOR = "command line"
 
 @contextmanager
 def _transaction(config: Path) -> Iterator[Connection]:
-    with closing(Database(load_service_config(config).service.database)) as database:
+    settings = load_service_config(config)
+    with closing(Database(settings.service.database, settings.shard)) as database:
         try:
             database.migrate()
             with database.transaction() as connection:

@@ -87,6 +87,7 @@ class ConnectionConfig(Spec):
     timeout: Annotated[Number, Field(ge=0.1, le=60)] = 3.0
     heartbeat: TagAddress | None = None
     heartbeat_period: Annotated[Number, Field(ge=0.02, le=60)] = 0.2
+    epoch: TagAddress | None = None
     plc_heartbeat: TagAddress | None = None
     plc_heartbeat_timeout: Positive = 3.0
 

@@ -23,3 +23,11 @@ class StoreUnavailable(Refusal):
 
 class Busy(Refusal):
     """A limit on concurrent work is reached. The same request may pass later."""
+
+
+class NotActive(StoreUnavailable):
+    """Only a group's active member stores changes."""
+
+    def __init__(self, message: str, active: str | None = None) -> None:
+        super().__init__(message)
+        self.active = active

@@ -12,15 +12,18 @@ from service.access import Access
 from service.assessment import Assessor
 from service.commands import Commands
 from service.config import Config
-from service.control.controller import Controller
 from service.errors import StoreUnavailable
+from service.group import territory
+from service.group.handover import leave
+from service.group.member import Member
+from service.group.roster import introduce
 from service.history.historian import Historian
 from service.journal import Journal
-from service.records import SERVICE_AUTHOR, Event, LoopRecord, Origin
+from service.records import SERVICE_AUTHOR, Event, Origin
 from service.runtime import Runtime
-from service.seeding import Resumed, seed
+from service.seeding import Resumed, check_designs, check_stored, seed
 from service.steptest.desk import StepTests
-from service.store import audit, history, loops, screening, steptests
+from service.store import audit, groups, history, loops, screening, steptests
 from service.store.database import Database
 
 log = logging.getLogger(__name__)
@@ -52,6 +55,8 @@ class Service:
         self.step_tests = StepTests(self.runtime, self.journal, self.commands, config.service.max_outage)
         self._invalid = stored.invalid
         self.commands.watchers.append(self._no_longer_invalid)
+        parts = self.journal, self.runtime, self.step_tests, self.history
+        self.member = Member(config, database, *parts) if config.service.group else None
         self._chores = [
             asyncio.create_task(chore)
             for chore in (
@@ -59,13 +64,15 @@ class Service:
                 self.history.archive.run(),
                 self.step_tests.run(),
                 self.assessor.run(),
+                *((self.member.keep_lease(), self.member.keep_up()) if self.member else ()),
             )
         ]
 
     @property
     def invalid(self) -> dict[str, str]:
         """The stored loops that do not run because they no longer validate, each with the cause."""
-        return {name: cause for name, cause in self._invalid.items() if name not in self.runtime.loops}
+        invalid = self.member.follower.unusable if self.member else self._invalid
+        return {name: cause for name, cause in invalid.items() if name not in self.runtime.loops}
 
     async def revisions(self, name: str, limit: int, before: int | None) -> list[dict[str, Any]]:
         """Also of a loop that has been removed."""
@@ -91,11 +98,16 @@ class Service:
     async def close(self) -> None:
         self.stopping.set()
         await self.step_tests.close()
+        if self.member:
+            await leave(self.member)
         await self.runtime.close()
         for chore in self._chores:
             chore.cancel()
         await asyncio.wait(self._chores)
-        if await self.journal.close(LAST_EVENTS):
+        stored = await self.journal.close(LAST_EVENTS)
+        if self.member:
+            await self.member.close()
+        if stored:
             await self.history.close(LAST_SAMPLES)
 
     def _no_longer_invalid(self, event: Event) -> None:
@@ -121,7 +133,7 @@ async def run_service(
 
     `prepare` runs before anything connects or scans, so it may block.
     """
-    database = Database(config.service.database)
+    database = Database(config.service.database, config.shard)
     try:
         stored = await asyncio.to_thread(_prepare, database, config)
         service = Service(config, database, admin_token, stored)
@@ -144,8 +156,10 @@ async def run_service(
 
 def _prepare(database: Database, config: Config) -> _Stored:
     try:
-        database.claim()
+        database.claim(shared=config.shard is not None)
         database.migrate()
+        if config.service.group:
+            return _join(database, config, config.service.group)
         with database.transaction() as connection:
             database.allow_idling(connection)
             resumed = _seed_what_is_valid(connection, config)
@@ -160,15 +174,19 @@ def _prepare(database: Database, config: Config) -> _Stored:
         raise StoreUnavailable(f"{database}: {error}") from error
 
 
+def _join(database: Database, config: Config, group: str) -> _Stored:
+    """A member starts as a standby: it follows the database, and merges the file on taking over."""
+    check_designs(config)
+    with database.transaction() as connection:
+        territory.claim_at_start(connection, config, group)
+        groups.join(connection, group, introduce(config))
+        return _Stored([], {}, history.mark(connection), {})
+
+
 def _seed_what_is_valid(connection: Connection, config: Config) -> list[Resumed]:
     # Screening designs every block a second time, so it waits for a sign that it is needed.
     if not screening.was_needed(connection):
         with suppress(ValueError), connection.begin_nested():
             return seed(connection, config)
-    screening.screen(connection, config.loops, _check)
+    screening.screen(connection, config.loops, check_stored)
     return seed(connection, config)
-
-
-def _check(record: LoopRecord) -> None:
-    record.definition.check_tuning(record.tuning)
-    Controller(record.tuning, record.definition.period)

@@ -5,14 +5,14 @@ import logging
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from sqlalchemy import Connection
 
 from service.control.loop import Loop
-from service.errors import StoreUnavailable
+from service.errors import NotActive, StoreUnavailable
 from service.records import SERVICE_AUTHOR, Event, Origin, utc_now
 from service.store import audit, loops
 from service.store.database import Database
@@ -33,6 +33,14 @@ GRACE = 0.75
 LOGGED_AT_ONCE = 8
 
 
+class Warden(Protocol):
+    """In a group: who may store changes."""
+
+    def refusal(self) -> NotActive | None: ...
+
+    def admit(self, connection: Connection, events: Sequence[Event]) -> None: ...
+
+
 class _Doubt(NamedTuple):
     """A transaction whose commit has been sent, and not acknowledged."""
 
@@ -43,7 +51,8 @@ class _Doubt(NamedTuple):
 class _Turn:
     """A lock that is refused while the database is down, so that changes do not queue for their 503."""
 
-    def __init__(self, wake: asyncio.Event) -> None:
+    def __init__(self, wake: asyncio.Event, check: Callable[[], None]) -> None:
+        self._check = check
         self.mutex = asyncio.Lock()
         self.problem: str | None = None
         self.back = asyncio.Event()
@@ -51,6 +60,15 @@ class _Turn:
         self._gave_up = float("-inf")
 
     async def __aenter__(self) -> None:
+        self._check()
+        await self._acquire()
+        try:
+            self._check()
+        except NotActive:
+            self.mutex.release()
+            raise
+
+    async def _acquire(self) -> None:
         # It may be back by now. Those who come in a row, from behind another lock, wait only once.
         if self.problem and time.monotonic() - self._gave_up > GRACE:
             self._wake.set()
@@ -79,7 +97,10 @@ class Journal:
 
     def __init__(self, database: Database) -> None:
         self.pending = asyncio.Event()
-        self.lock = _Turn(self.pending)  # held from checking a change, through storing it, to applying it
+        self.lock = _Turn(
+            self.pending, self.check_active
+        )  # held from checking a change, through storing it, to applying it
+        self.warden: Warden | None = None
         self.loops: Mapping[str, Loop] = {}
         self._writer, self._reader = Lane(database, threads=3), Lane(database, threads=4)
         self._events: deque[Event] = deque(maxlen=BACKLOG)
@@ -91,12 +112,28 @@ class Journal:
     def up(self) -> bool:
         return self.lock.problem is None
 
+    @property
+    def standing_by(self) -> bool:
+        return self.warden is not None and self.warden.refusal() is not None
+
+    def check_active(self) -> None:
+        if self.warden and (refusal := self.warden.refusal()):
+            raise refusal
+
+    def forget(self) -> None:
+        """On losing the lease: what is not stored by now must not overwrite the next holder's state."""
+        self._events.clear()
+        self._changed.clear()
+
     def report(self, event: Event) -> None:
         """Never waits, so a scan may call it."""
-        self._events.append(event)
-        if event.loop is not None:
-            self._changed.add(event.loop)
-        self.pending.set()
+        if not self.standing_by:
+            self._events.append(event)
+            if event.loop is not None:
+                self._changed.add(event.loop)
+            self.pending.set()
+        elif event.loop is not None:
+            return
         # Not at once: when a connection drops, every one of its loops reports in the same scan.
         if not self._unlogged:
             asyncio.get_running_loop().call_soon(self._log_some)
@@ -108,8 +145,8 @@ class Journal:
         if self._unlogged:
             asyncio.get_running_loop().call_soon(self._log_some)
 
-    async def read(self, query: Callable[[Connection], Result]) -> Result:
-        result = await self._reader.read(query, DEADLINE if self.up else GRACE)
+    async def read(self, query: Callable[[Connection], Result], patience: float = DEADLINE) -> Result:
+        result = await self._reader.read(query, patience if self.up else GRACE)
         if self.lock.problem and self._in_doubt():
             raise StoreUnavailable(self.lock.problem)  # it may have seen a change that was refused
         return result
@@ -133,6 +170,8 @@ class Journal:
         mark, doubts = secrets.token_hex(16), self._doubts
 
         def work(connection: Connection) -> Result:
+            if self.warden:
+                self.warden.admit(connection, events)
             stored = self._settle(connection, mark, doubts)
             loops.save_operations(connection, operations)
             audit.append(connection, [event for event in reported if id(event) not in stored])
@@ -148,33 +187,29 @@ class Journal:
         try:
             result = await self._writer.write(work, patience)
         except BaseException as error:
-            self._events = deque([*reported, *self._events], maxlen=BACKLOG)
-            self._changed |= changed
-            if isinstance(error, StoreUnavailable):
-                if self.up:
-                    log.error("%s; control goes on, and changes are refused", error)
-                    self.pending.set()
-                self.lock.problem = str(error)
-                self.lock.back.clear()
+            if not self.standing_by:
+                self._events = deque([*reported, *self._events], maxlen=BACKLOG)
+                self._changed |= changed
+            if isinstance(error, StoreUnavailable) and not isinstance(error, NotActive):
+                self._gone(error)
             raise
         self._doubts = {}
         if self._events or self._changed:
             self.pending.set()
-        if not self.up:
-            self.lock.problem = None
-            self.lock.back.set()
-            log.info("the database is back")
+        self._back()
         return result
 
     async def flush(self) -> None:
         """Store what was reported, and that the service is alive. A failure leaves it for the next time."""
         with suppress(StoreUnavailable):
             async with self.lock.mutex:
-                await self.write(_mark_alive)
+                await (self._probe() if self.standing_by else self.write(_mark_alive))
 
     async def close(self, patience: float) -> bool:
         """Store what is left, and the stop. False if the database did not take it in time."""
         self._log_some(len(self._unlogged))
+        if self.standing_by:
+            return False
         try:
             async with asyncio.timeout(patience), self.lock.mutex:
                 while max(len(self._events), len(self._changed)) > BATCH:
@@ -187,6 +222,30 @@ class Journal:
                 )
             return False
         return True
+
+    async def _probe(self) -> None:
+        """A standby stores nothing, but says whether it could."""
+        self.pending.clear()
+        try:
+            await self._reader.read(loops.last_alive)
+        except StoreUnavailable as error:
+            self._gone(error)
+        else:
+            self._doubts = {}  # they were the lease's holder's to settle
+            self._back()
+
+    def _gone(self, error: StoreUnavailable) -> None:
+        if self.up:
+            log.error("%s; control goes on, and changes are refused", error)
+            self.pending.set()
+        self.lock.problem = str(error)
+        self.lock.back.clear()
+
+    def _back(self) -> None:
+        if not self.up:
+            self.lock.problem = None
+            self.lock.back.set()
+            log.info("the database is back")
 
     def _in_doubt(self) -> bool:
         return any(doubt.undo for doubt in list(self._doubts.values()))
@@ -207,11 +266,11 @@ class Journal:
 
 
 def _log(event: Event) -> None:
-    subject = event.loop or f"connection {event.detail.get('connection')}"
+    subject = event.loop or event.detail.get("member") or f"connection {event.detail.get('connection')}"
     level = (
         logging.WARNING if event.action in ("hold", "shed", "alarm", "mode", "disconnect") else logging.INFO
     )
-    text = ": ".join(filter(None, [event.action, event.origin.reason]))
+    text = ": ".join(filter(None, [event.action, event.detail.get("state"), event.origin.reason]))
     log.log(level, "%s: %s", subject, text, extra={"loop": event.loop})
 
 

@@ -99,6 +99,7 @@ class ServiceCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._groups()
+        yield from self._redundancy()
         up = GaugeMetricFamily("imcd_connection_up", "1 while connected.", labels=["connection"])
         connects = CounterMetricFamily("imcd_connects", "Sessions established.", labels=["connection"])
         for link in list(self._service.runtime.links.values()):
@@ -120,6 +121,20 @@ class ServiceCollector(Collector):
             "Stored loops that do not validate, and do not run.",
             len(self._service.invalid),
         )
+
+    def _redundancy(self) -> Iterator[Metric]:
+        if (member := self._service.member) is None:
+            return
+        roster = member.roster
+        standbys = [peer for peer in roster.others(member.me) if peer.sees and peer != member.leader]
+        for name, text, value in (
+            ("active", "1 on the member that is in charge.", member.in_charge),
+            ("epoch", "Rises at each change of the active member.", roster.lease.epoch),
+            ("standbys", "Other members that are ready to take over.", len(standbys)),
+        ):
+            family = GaugeMetricFamily(f"imcd_group_{name}", text, labels=["group"])
+            family.add_metric([member.group], value)
+            yield family
 
     def _groups(self) -> Iterator[Metric]:
         labels = ["connection", "period"]

@@ -27,6 +27,7 @@ class ActualMode(StrEnum):
     SHADOW = "shadow"
     HOLD = "hold"
     SHED = "shed"
+    STANDBY = "standby"
 
 
 # The modes in which the operator sets the output, and those in which imcd moves it by itself.

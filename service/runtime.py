@@ -12,6 +12,7 @@ from service.control.custody import Custody
 from service.control.loop import Loop
 from service.control.structure import outlet_for, rank_cascades
 from service.control.tags import complaint
+from service.group.warrant import Warrant
 from service.opcua.channel import Writers
 from service.opcua.link import Link
 from service.pulse import Pulse
@@ -37,6 +38,8 @@ class Runtime:
     def unready(self) -> list[str]:
         """What stands between the service and control. Empty when the plant is connected and scans run."""
         links = [f"connection {link.name}: {link.problem}" for link in self.links.values() if link.problem]
+        now = time.monotonic()
+        links = links or [problem for pulse in self.pulses.values() if (problem := pulse.problem(now))]
         return links or [
             group.problem(time.monotonic())
             or f"the {group.period:g} s scan of connection {group.connection} is not running"
@@ -127,10 +130,14 @@ class Runtime:
         if name not in self.links:
             config = self._config.connections.get(name)
             link = self.links[name] = Link(name, config, self._writers, self._report)
+            warrant = Warrant(self._config.service.lease) if config and self._config.service.group else None
+            link.warrant = warrant
             self._start(link, link.run())
             if config and (config.heartbeat or config.plc_heartbeat):
                 channel = link.channel(config.heartbeat_period)
-                pulse = self.pulses[name] = Pulse(name, config, channel, lambda: self._scanning(name))
+                pulse = self.pulses[name] = Pulse(
+                    name, config, channel, lambda: self._scanning(name), warrant
+                )
                 self._start(pulse, pulse.run())
         return self.links[name]
 

@@ -12,6 +12,7 @@ from controllers.limits import clamp
 from service.control.actuator import Actuator
 from service.control.loop import Loop
 from service.control.outlet import Outlet
+from service.group.duty import Duty
 from service.opcua.channel import Channel
 from service.pulse import Pulse
 from service.tag import Tag
@@ -40,6 +41,7 @@ class _Slice:
 
     now: float
     wall: float
+    allowed: bool = True  # in a group, by the lease
     loops: list[Loop] = field(default_factory=list)
     actuators: list[Actuator] = field(default_factory=list)
     outputs: list[tuple[Tag, float]] = field(default_factory=list)
@@ -72,6 +74,7 @@ class ScanGroup:
         self.observers: list[Callable[[ScanGroup], None]] = []
         self.neighbours: Iterable[ScanGroup] = ()  # the groups on the same event loop
         self._pulse = pulse
+        self._duty = Duty(pulse, channel) if pulse and pulse.warrant else None
         self._lapses = 0
         self._flagged: dict[Loop, Tag] = {}  # the loops with an `active` tag
         self._blind = True  # the last scan had no live values
@@ -86,11 +89,14 @@ class ScanGroup:
         return self.on_time and not self._blind
 
     def problem(self, now: float) -> str | None:
-        return self.channel.problem(now) or (self._pulse.problem(now) if self._pulse else None)
+        link = self.channel.problem(now) or (self._pulse.problem(now) if self._pulse else None)
+        return link or (self._duty.problem if self._duty else None)
 
     def add(self, loop: Loop) -> None:
         self.loops[loop.name] = loop
         self.channel.add(loop.tags)
+        if self._duty and not self._duty.ours:
+            loop.stand_by()
         if len(loop.outlet.loops) == 1:
             self.outlets.append(loop.outlet)
             self.channel.add(loop.outlet.tags)
@@ -114,7 +120,7 @@ class ScanGroup:
     async def hand_back(self, loops: Iterable[Loop]) -> None:
         """Tell the PLC that these loops, which are no longer scanned, are its own again."""
         flags = (loop.handshake for loop in loops if loop.handshake.ours)
-        await self.channel.write(
+        await (self._duty or self.channel).write(
             [(each.active, 0) for each in flags if each.active and not each.active.problem]
         )
 
@@ -177,6 +183,8 @@ class ScanGroup:
         stepped = _Slice(now := clock(), time.time())
         link = self.problem(now)
         self._blind = link is not None
+        if self._duty:
+            stepped.allowed = self._duty.judge(now, stepped.wall, self.loops.values(), link)
         fastest = min((other.period for other in self.neighbours if other is not self), default=math.inf)
         until = now + clamp(SLICE_SHARE * fastest, *SLICE_BOUNDS)
         while waiting:
@@ -195,11 +203,11 @@ class ScanGroup:
         """Write a slice's outputs and flags, and publish its loops."""
         flags = [
             (loop, tag, raw)
-            for loop in (stepped.loops if self._flagged else ())
+            for loop in (stepped.loops if self._flagged and stepped.allowed else ())
             if (tag := self._flagged.get(loop)) and (raw := loop.handshake.due()) is not None
         ]
         # Outputs first, so that the PLC never takes an output that it has not been given yet.
-        errors = await self.channel.write(stepped.outputs + [f[1:] for f in flags])
+        errors = await (self._duty or self.channel).write(stepped.outputs + [f[1:] for f in flags])
 
         for actuator, error in zip(stepped.actuators, errors, strict=False):
             actuator.wrote(error)
@@ -214,7 +222,7 @@ class ScanGroup:
         """The outputs that may not be as we left them, each with its loops' `active` tags."""
         read = [each for each in outlets if isinstance(each, Actuator) and each.wants_read(now, doubt)]
         flags = [tag for each in read for loop in each.loops if (tag := loop.handshake.active)]
-        return [each.out for each in read] + flags
+        return [each.out for each in read] + flags + (self._duty.unread if self._duty else [])
 
     async def _wait(self, deadline: float) -> float:
         """Sleep until the deadline. A slow group starts over when its link is back, not a period later."""

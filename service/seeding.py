@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -43,8 +44,30 @@ def check_designs(config: Config) -> None:
 
 def seed(connection: Connection, config: Config) -> list[Resumed]:
     """The loops to run. If it raises, the caller's transaction leaves the database as it was."""
-    stored, now = loops.load(connection, given=config.loops), utc_now()
+    now = utc_now()
     stopped = loops.last_alive(connection) or now
+    # Stored now, so that restarting again and again cannot make an outage look short.
+    records = [
+        replace(
+            record, operation=replace(record.operation, held_since=record.operation.held_since or stopped)
+        )
+        for record in _reconcile(connection, config, now).values()
+    ]
+    loops.save_operations(connection, {record.name: record.operation for record in records})
+    return [_resume(record, config) for record in records]
+
+
+def merge(connection: Connection, config: Config) -> dict[str, LoopRecord]:
+    """The same for a group, whose loops may be running already."""
+    records = _reconcile(connection, config, utc_now())
+    for record in records.values():
+        _resume(record, config)
+    loops.save_operations(connection, {name: record.operation for name, record in records.items()})
+    return records
+
+
+def _reconcile(connection: Connection, config: Config, now: datetime) -> dict[str, LoopRecord]:
+    stored = loops.load(connection, given=config.loops)
     records: dict[str, LoopRecord] = {}
     events: list[Event] = []
     used, new = loops.names(connection), []
@@ -62,10 +85,10 @@ def seed(connection: Connection, config: Config) -> list[Resumed]:
         if name in used and given != (known and known.seed):
             loops.save_seed(connection, name, given)
         if record is not None:
-            # Stored now, so that restarting again and again cannot make an outage look short.
             fresh = known is None or known.removed
-            since = now if fresh else record.operation.held_since or stopped
-            records[name] = replace(record, operation=replace(record.operation, held_since=since))
+            records[name] = (
+                replace(record, operation=replace(record.operation, held_since=now)) if fresh else record
+            )
     loops.add_all(connection, new)
     check_wiring({name: record.definition for name, record in records.items()}, config.connections)
     inners = {record.definition.inner for record in records.values()}
@@ -73,8 +96,6 @@ def seed(connection: Connection, config: Config) -> list[Resumed]:
         if record.operation.mode is Mode.CASCADE and name not in inners:
             operation = replace(record.operation, mode=Mode.MANUAL, note="its outer loop is gone")
             records[name] = replace(record, operation=operation)
-    resumed = [_resume(record, config) for record in records.values()]
-    loops.save_operations(connection, {name: record.operation for name, record in records.items()})
     audit.append(connection, events)
     for event in events:
         log.log(
@@ -84,7 +105,7 @@ def seed(connection: Connection, config: Config) -> list[Resumed]:
             event.origin.reason,
             extra={"loop": event.loop},
         )
-    return resumed
+    return records
 
 
 def _merge(
@@ -148,3 +169,8 @@ def _resume(record: LoopRecord, config: Config) -> Resumed:
     now = utc_now()
     outage = (now - (record.operation.held_since or now)).total_seconds()
     return Resumed(record, controller, max(outage, 0) if outage > -CLOCK_TOLERANCE else float("inf"))
+
+
+def check_stored(record: LoopRecord) -> None:
+    record.definition.check_tuning(record.tuning)
+    Controller(record.tuning, record.definition.period)

@@ -65,6 +65,7 @@ class Tag:
         "offset",
         "problem",
         "quality",
+        "shared",
         "value",
         "written",
     )
@@ -77,6 +78,7 @@ class Tag:
         self.written = written
         self.flag = flag  # it may be a Boolean
         self.accept_uncertain = False
+        self.shared = False  # several of our scans write it, all with one value
         self.number_type = DOUBLE
         self.gain, self.offset = 1.0, 0.0
         self.value = math.nan

@@ -15,18 +15,18 @@ def check_wiring(loops: Mapping[str, LoopDefinition], connections: Mapping[str, 
     writers: dict[tuple[str, Address], list[tuple[str, str]]] = {}
     beats: dict[tuple[str, Address], str] = {}
     for name, connection in connections.items():
-        if connection.heartbeat:
-            node = servers[name], Address.parse(connection.heartbeat)
-            if beats.setdefault(node, name) != name:
-                raise InvalidInput(
-                    f"connections.{name}.heartbeat", f"connection {beats[node]} already writes it"
-                )
+        for role in "heartbeat", "epoch":
+            if not (address := getattr(connection, role)):
+                continue
+            node = servers[name], Address.parse(address)
+            if beats.setdefault(node, owner := f"the {role} of {name}") != owner:
+                raise InvalidInput(f"connections.{name}.{role}", f"is {beats[node]}")
     for name, loop in loops.items():
         for role in WRITTEN_TAGS:
             if address := getattr(loop.tags, role):
                 node = servers.get(loop.connection, loop.connection), Address.parse(address)
                 if node in beats:
-                    raise InvalidInput(f"loops.{name}.tags.{role}", f"is the heartbeat of {beats[node]}")
+                    raise InvalidInput(f"loops.{name}.tags.{role}", f"is {beats[node]}")
                 for other, other_role in writers.setdefault(node, []):
                     if not (role == other_role == "out" and loop.select and loops[other].select):
                         raise InvalidInput(

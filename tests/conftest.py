@@ -8,7 +8,7 @@ import warnings
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-for variable in ("IMCD_DATABASE", "IMCD_ADMIN_TOKEN"):
+for variable in ("IMCD_DATABASE", "IMCD_ADMIN_TOKEN", "IMCD_MEMBER", "IMCD_ADVERTISE"):
     os.environ.pop(variable, None)
 
 _database_numbers = itertools.count()

@@ -30,6 +30,12 @@ def fleet():
     # Not vector(0): while imcd is down, "0 alarms" would be a lie.
     zero = f"0 * count(imcd_loops{{{of}}})"
 
+    standby, active = (f"imcd_group_active{{{of}}} == {value}" for value in (0, 1))
+
+    def own(series):
+        """Without the copies that a standby has."""
+        return f"({series}) unless on (job, instance) {standby}"
+
     def count(series):
         return f"count({series}) or on () {zero}"
 
@@ -38,30 +44,51 @@ def fleet():
         return table(title, expr, f"{about} At most {ROWS} rows.".strip(), **more)
 
     def found(what):
-        return f"imcd_loop_{what}_detected{{{of}}} == 1"
+        return own(f"imcd_loop_{what}_detected{{{of}}} == 1")
 
     def where(figure, what):
-        return f"imcd_loop_{figure}{{{of}}} and {found(what)}"
+        return f"imcd_loop_{figure}{{{of}}} and ({found(what)})"
 
     lost = f'imcd_loop_mode{{{of}, actual_mode=~"hold|shed", mode=~"auto|cascade|compensatory"}}'
     lost += f" or imcd_loop_mode{{{of}}} and on (instance, loop) imcd_loop_awaiting_operator{{{of}}} == 1"
-    alarms = f'imcd_loop_alarm{{{of}, alarm!="setpoint_ramp"}}'
-    firing = f'ALERTS{{{of}, alertname=~"Imcd.+", alertstate="firing"}}'
+    lost, alarms = own(lost), own(f'imcd_loop_alarm{{{of}, alarm!="setpoint_ramp"}}')
+    # An alert about a whole group has no instance.
+    firing = 'ALERTS{instance=~"$instance|", alertname=~"Imcd.+", alertstate="firing"}'
+    leaderless = f"sum by (job, group) (imcd_group_active) == 0 and on (job, group) {standby}"
+    loops, modes = own(f"imcd_loops{{{of}}}"), own(f"imcd_loop_mode{{{of}}}")
     troubles = {"oscillation": "oscillation", "stiction": "stiction", "model drift": "model_drift"}
     panels = [
         stat("Services down", f'sum(1 - up{{{of}, job="imcd"}})', "Their loops are in no count.", alarm=RED),
-        stat("Connections down", count(f"imcd_connection_up{{{of}}} == 0"), alarm=RED),
+        stat("Connections down", count(own(f"imcd_connection_up{{{of}}} == 0")), alarm=RED),
         stat("Held, shed or waiting", count(lost), "Control is lost, and no operator chose that.", alarm=RED),
         stat("Loops in alarm", count(f"count by (instance, loop) ({alarms})"), alarm=AMBER),
         stat("Alerts firing", count(firing), alarm=AMBER),
-        stat("Loops", f"sum(imcd_loops{{{of}}})"),
+        stat("Loops", f"sum({loops}) or on () {zero}", "A standby's copies are in no count."),
+        stat(
+            "Groups with no active member",
+            count(leaderless),
+            "Their loops are in no count.",
+            width=12,
+            alarm=RED,
+        ),
+        stat(
+            "Groups with no standby",
+            count(f"imcd_group_standbys{{{of}}} == 0 and {active}"),
+            width=12,
+            alarm=AMBER,
+        ),
         listed("Held, shed or waiting", lost, "none"),
         listed("Alarms", alarms, "none"),
         listed("Alerts firing", firing, "none"),
         trend(
             "Loops by actual mode",
-            {"{{actual_mode}}": f"count by (actual_mode) (imcd_loop_mode{{{of}}})"},
-            styles={"auto": (GREY, "solid"), "hold": (RED, "solid"), "shed": (AMBER, "dash")},
+            {"{{actual_mode}}": f"count by (actual_mode) ({modes})"},
+            styles={
+                "auto": (GREY, "solid"),
+                "hold": (RED, "solid"),
+                "shed": (AMBER, "dash"),
+                "standby": (BLUE, "dash"),
+            },
         ),
         trend(
             "Loops with a finding",
@@ -81,7 +108,7 @@ def fleet():
         listed("Sticking valves", found("stiction"), "none found", width=12),
         listed(
             "Furthest from their models",
-            f"imcd_loop_model_drift_ratio{{{of}}}",
+            own(f"imcd_loop_model_drift_ratio{{{of}}}"),
             "not measured until a set point moves",
             "Over 25 % is drift.",
             value="model error",
@@ -90,7 +117,7 @@ def fleet():
         ),
         listed(
             "Longest at a limit",
-            f"imcd_loop_at_limit_ratio{{{of}}} > 0",
+            own(f"imcd_loop_at_limit_ratio{{{of}}} > 0"),
             "none found",
             value="share of time in auto",
             unit="percentunit",
@@ -117,7 +144,7 @@ def loop():
         series = f'{{__name__=~"imcd_loop_({"|".join(names)})", {of}}}'
         return {"{{name}}": f'label_replace({series}, "name", "$1", "__name__", "imcd_loop_(.+)")'}
 
-    modes = ["manual", "auto", "cascade", "compensatory", "shadow", "hold", "shed"]
+    modes = ["manual", "auto", "cascade", "compensatory", "shadow", "hold", "shed", "standby"]
     colours = {"auto": GREY, "cascade": GREY, "hold": RED, "shed": AMBER}
     mode_words = {at: (mode, colours.get(mode, BLUE)) for at, mode in enumerate(modes)}
 
@@ -189,6 +216,11 @@ def service():
     def percentile(name):
         return {group: f"histogram_quantile(0.99, {rate(f'scan_{name}_seconds_bucket')})"}
 
+    def membership(name):
+        return f"max(imcd_group_{name}{{{of}}}) or {UNKNOWN} * count(imcd_loops{{{of}}})"
+
+    alone = {UNKNOWN: ("no group", GREY)}
+    roles = alone | {0: ("standby", BLUE), 1: ("active", GREY)}
     missed, scans = rate("scans_missed_total"), rate("scans_total")
     lost = f"ceil(increase(imcd_history_samples_lost_total{{{of}}}[$__range]))"
     panels = [
@@ -198,6 +230,9 @@ def service():
         stat("History samples lost", lost, "In the time shown.", alarm=AMBER),
         stat("Running for", f"time() - imcd_process_start_time_seconds{{{of}}}", unit="s"),
         stat("Version", f"imcd_build_info{{{of}}}", label="{{version}}"),
+        stat("Role", membership("active"), width=8, words=roles),
+        stat("Epoch", membership("epoch"), "Rises at each takeover.", width=8, words=alone),
+        stat("Standbys", membership("standbys"), "Other members that are ready.", width=8, words=alone),
         timeline("Connections", {"{{connection}}": f"imcd_connection_up{{{of}}}"}, UP),
         timeline(
             "Service and database", {"service": f"up{{{of}}}", "database": f"imcd_database_up{{{of}}}"}, UP

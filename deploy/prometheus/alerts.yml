@@ -8,10 +8,10 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "imcd at {{ $labels.instance }} does not answer"
-          description: Check that the PLC's fallback has the loops, then read the service's log.
+          description: Check that a standby or the PLC's fallback has the loops, then read the service's log.
 
       - alert: ImcdLinkDown
-        expr: imcd_connection_up == 0
+        expr: imcd_connection_up == 0 unless on (job, instance) imcd_group_active == 0
         for: 30s
         labels: { severity: critical }
         annotations:
@@ -66,6 +66,53 @@ groups:
           summary: "imcd at {{ $labels.instance }} has stored loops that do not run"
           description: They no longer validate. The log names them; put each again or remove it.
 
+  - name: imcd-groups
+    rules:
+      - alert: ImcdNoActiveMember
+        expr: sum by (job, group) (imcd_group_active) == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "Group {{ $labels.group }} has no active member"
+          description: Check that the PLC's fallback has the loops. A takeover needs the database and the plant.
+
+      # The wait covers a handover that falls between the scrapes of two members.
+      - alert: ImcdSeveralActiveMembers
+        expr: sum by (job, group) (imcd_group_active) > 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Group {{ $labels.group }} has more than one active member"
+          description: Check that all use one database. One that is cut off from it may not know that it was replaced.
+
+      - alert: ImcdNoStandby
+        expr: imcd_group_standbys == 0 and imcd_group_active == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "Group {{ $labels.group }} has no standby that is ready"
+          description: If the active member fails, nobody takes over. /api/v1/group lists the members.
+
+      - alert: ImcdStandbyLinkDown
+        expr: imcd_connection_up == 0 and on (job, instance) imcd_group_active == 0
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: "Connection {{ $labels.connection }} is down on the standby at {{ $labels.instance }}"
+          description: It could not take over these loops. /readyz gives the cause.
+
+      # Against the whole group's past, as the new active member may have none. A first start is no failover.
+      - alert: ImcdFailover
+        expr: >-
+          (imcd_group_epoch and imcd_group_active == 1)
+          > on (job, group) group_left ()
+          min by (job, group) (min_over_time((imcd_group_epoch > 0)[10m:5s]))
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is now active in group {{ $labels.group }}, at epoch {{ $value }}"
+          description: The audit trail shows a handover if it was planned. Otherwise read the other member's log.
+
+  # A standby has a copy of each loop, so only the active member's counts.
   - name: imcd-loops
     rules:
       # These two stay quiet behind ImcdLinkDown, so that one cable is one alert and not thousands.
@@ -74,6 +121,7 @@ groups:
           max by (job, instance, loop) (imcd_loop_mode{actual_mode="shed", mode=~"auto|cascade|compensatory"})
           unless on (job, instance, loop)
           (imcd_loop_info and on (job, instance, connection) imcd_connection_up == 0)
+          unless on (job, instance) imcd_group_active == 0
         for: 30s
         labels: { severity: warning }
         annotations:
@@ -85,6 +133,7 @@ groups:
           max by (job, instance, loop) (imcd_loop_mode{actual_mode="hold", mode=~"auto|cascade|compensatory"})
           unless on (job, instance, loop)
           (imcd_loop_info and on (job, instance, connection) imcd_connection_up == 0)
+          unless on (job, instance) imcd_group_active == 0
         for: 30s
         labels: { severity: critical }
         annotations:
@@ -93,7 +142,7 @@ groups:
 
       # A long fault ends in manual. Without this, the alerts above would clear while nothing controls the loop.
       - alert: ImcdLoopWaiting
-        expr: imcd_loop_awaiting_operator == 1
+        expr: imcd_loop_awaiting_operator == 1 unless on (job, instance) imcd_group_active == 0
         for: 30s
         labels: { severity: warning }
         annotations:
@@ -101,7 +150,7 @@ groups:
           description: imcd will not resume by itself. Read the loop's reason, check the plant, then set the mode.
 
       - alert: ImcdLoopSaturated
-        expr: imcd_loop_alarm{alarm="saturation"} == 1
+        expr: imcd_loop_alarm{alarm="saturation"} == 1 unless on (job, instance) imcd_group_active == 0
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -109,7 +158,7 @@ groups:
           description: The set point is out of reach. Check the load, the supply and the valve.
 
       - alert: ImcdLoopOscillating
-        expr: imcd_loop_oscillation_detected == 1
+        expr: imcd_loop_oscillation_detected == 1 unless on (job, instance) imcd_group_active == 0
         for: 15m
         labels: { severity: warning }
         annotations:
@@ -117,7 +166,7 @@ groups:
           description: Look for stiction, drift, or another loop with the same period before you retune.
 
       - alert: ImcdLoopSticking
-        expr: imcd_loop_stiction_detected == 1
+        expr: imcd_loop_stiction_detected == 1 unless on (job, instance) imcd_group_active == 0
         for: 30m
         labels: { severity: info }
         annotations:
@@ -125,7 +174,7 @@ groups:
           description: Retuning will not cure it. Have the valve tested.
 
       - alert: ImcdModelDrift
-        expr: imcd_loop_model_drift_detected == 1
+        expr: imcd_loop_model_drift_detected == 1 unless on (job, instance) imcd_group_active == 0
         for: 15m
         labels: { severity: info }
         annotations:

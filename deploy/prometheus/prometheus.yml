@@ -10,3 +10,7 @@ scrape_configs:
   - job_name: imcd
     static_configs:
       - targets: ["imcd:8080"]
+    # More targets, such as the pair's. Files that come and go are noticed without a restart.
+    file_sd_configs:
+      - files: ["*.targets.yml"]
+        refresh_interval: 30s

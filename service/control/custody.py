@@ -15,12 +15,16 @@ COMPENSATORY, SHADOW = Mode.COMPENSATORY, Mode.SHADOW
 class Cause(Enum):
     FAULT = "something is broken, and the clock toward shedding runs"
     WITHHELD = "the PLC does not grant control"
+    STANDBY = "another process of the group is the one to write"
     WAITING = "another loop is not ready for this one"
 
 
 class Obstacle(NamedTuple):
     cause: Cause
     text: str
+
+
+STANDING_BY = Obstacle(Cause.STANDBY, "this process is standing by")
 
 
 class Custody:
@@ -47,7 +51,7 @@ class Custody:
         else:
             expired = obstacle.cause is Cause.FAULT and (outage >= self.max_hold or not self.max_hold)
         self.shed = obstacle is not None and (expired or obstacle.cause is Cause.WITHHELD)
-        if mode is MANUAL or mode is SHADOW:
+        if mode is MANUAL or mode is SHADOW or obstacle is STANDING_BY:
             return None
         if outage > self._max_outage:
             length = f"{outage:.0f} s" if math.isfinite(outage) else "unknown length (the clock went back)"
@@ -63,6 +67,8 @@ class Custody:
         if obstacle is None:
             self._controlled = True
             return _RUNNING[mode]
+        if obstacle is STANDING_BY:
+            return ActualMode.STANDBY
         return ActualMode.SHED if self.shed and mode is not SHADOW else ActualMode.HOLD
 
 

@@ -22,6 +22,10 @@ class Handshake:
             return Obstacle(Cause.FAULT, problem)
         return WITHHELD if self.remote is not None and not self.remote.value else None
 
+    def inherit(self) -> None:
+        """A claim that an earlier member of the group left is now ours to give back."""
+        self.ours |= self.active is not None and self.active.value == 1
+
     def due(self) -> float | None:
         """The value to write to `active`, if any. A refused one is tried again, to learn when it is taken."""
         active = self.active

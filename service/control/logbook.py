@@ -21,6 +21,9 @@ class Logbook:
         self.interruption: tuple[ActualMode, str] | None = _STARTING  # as last told
         self._report = report
 
+    def start_again(self) -> None:
+        self.interruption = _STARTING
+
     def operate(self, **changes: Any) -> None:
         self.record = replace(self.record, operation=replace(self.record.operation, **changes))
 

@@ -16,6 +16,7 @@ from service.control.custody import (
     DEFAULT_MAX_HOLD,
     MANUAL,
     SHADOW,
+    STANDING_BY,
     Cause,
     Custody,
     Obstacle,
@@ -67,6 +68,7 @@ class Loop:
         self.parked: float | None = None  # its stand in a selector while in manual
         self.custody = custody
         self.from_above: Obstacle | None = None  # its outer loop has shed
+        self.standing_by = False
         self._idle = math.inf  # for how long no set point has been worked to
         self._live = False  # the link was sound in this scan
         self._engaged: Mode | None = None
@@ -143,6 +145,35 @@ class Loop:
         self.controller, self._fault = controller, None
         self._configure()
 
+    def adopt(self, record: LoopRecord) -> None:
+        """Take the mode and the set point that another process has stored."""
+        if record.operation.mode is not self.mode:
+            self.set_mode(record.operation.mode, 0.0, "")
+        self._log.record = record
+
+    @property
+    def moving(self) -> bool:
+        """An operator's output has yet to be reached."""
+        return self._target is not None and (self._unsent or self.mode is MANUAL)
+
+    def drop_move(self, cause: str) -> None:
+        self._let_go(cause)
+
+    def stand_by(self) -> None:
+        """Follow the plant, as in manual, and claim nothing."""
+        self.standing_by, self._idle, self._target = True, math.inf, None
+        self.handshake.ours = False
+        self._log.start_again()
+
+    def take_over(self, now: float, wall: float, outage: float) -> None:
+        """As at a start, after `outage` seconds in which no process had the loop."""
+        operation, active = self.record.operation, self.handshake.active
+        held = wall - operation.held_since.timestamp() if operation.held_since else 0.0
+        self.custody.renew(now - max(outage, held), True)
+        self.standing_by, self._fault = False, None
+        # In manual, the last holder's claim on the output stands.
+        self.by_operator = operation.note is None and active is not None and active.value == 1
+
     def sense(self, now: float, link: str | None) -> None:
         """Take in the tags, and find what keeps the loop from its mode."""
         self._live = link is None
@@ -154,7 +185,9 @@ class Loop:
             problem = problem or complaint("setpoint", self.setpoint.tag)
         if self.schedule.tag and not self.schedule.seen and self.mode is not MANUAL:
             problem = problem or complaint("schedule", self.schedule.tag)
-        if flags is WITHHELD or not problem:
+        if self.standing_by:
+            self.obstacle = STANDING_BY
+        elif flags is WITHHELD or not problem:
             self.obstacle = flags or self.from_above or self.outlet.obstacle
         else:
             self.obstacle = Obstacle(Cause.FAULT, problem)
@@ -228,7 +261,7 @@ class Loop:
             self.controller.region,
             outlet.position,
         )
-        if obstacle or self._log.interruption:
+        if (obstacle or self._log.interruption) and not self.standing_by:
             since = wall - (now - self.custody.last_good)
             self._log.account(actual, obstacle, since, self._live, (*self.tags, *outlet.tags))
 
@@ -321,7 +354,7 @@ class Loop:
 
     def _let_go(self, cause: str | None) -> None:
         """Start afresh next time, and never repeat an old output."""
-        if cause and self._target is not None and (self._unsent or self.mode is MANUAL):
+        if cause and self.moving:
             self._log.operate(note=(note := f"the output stopped short of {self._target:g}: {cause}"))
             self._log.tell("output_dropped", note, value=self._target)
         self._engaged = self._target = None

@@ -34,11 +34,12 @@ class Archive:
         written: int,
     ) -> None:
         self.lost = 0  # samples overwritten in memory before they could be stored
+        self.paused = False  # on a standby, whose samples are not the record
         self._settings = settings
         self._recorder = recorder
         self._lane = lane
         self._clock = clock
-        self._written = written
+        self.written = written
         self._epoch = time.time() - time.monotonic()
         self._sharers = 0
 
@@ -46,6 +47,9 @@ class Archive:
         failing = False
         while True:
             await asyncio.sleep(min(TURN, max(self._settings.save_interval, BREATH)))
+            if self.paused:
+                await self._due(False)
+                continue
             with suppress(StoreUnavailable):
                 await self.prune()  # first, since it may be what makes room
             try:
@@ -68,8 +72,8 @@ class Archive:
                 batch.append((ring, block))
                 size += block.samples
             now, blocks = self._clock(), [block for _, block in batch]
-            self._written = await self._lane.write(
-                partial(history.append, blocks=blocks, clock=now, written=self._written)
+            self.written = await self._lane.write(
+                partial(history.append, blocks=blocks, clock=now, written=self.written)
             )
             for ring, block in batch:
                 ring.saved, ring.saved_at = block.serial + block.samples, now
@@ -83,7 +87,7 @@ class Archive:
         samples = partial(
             history.prune,
             clock=self._clock() - settings.retention,
-            written=self._written - settings.database_mb * 1e6,
+            written=self.written - settings.database_mb * 1e6,
         )
         # A wall clock that has leapt ahead must not expire anything.
         now = min(time.time(), self._epoch + time.monotonic())
@@ -100,6 +104,8 @@ class Archive:
         loops = self._recorder.loops
         reshared, self._sharers = len(loops) != self._sharers, len(loops)
         for index, (name, ring) in enumerate(dict(self._recorder.rings).items(), 1):
+            if self.paused:
+                ring.saved = ring.next
             unsaved = ring.next - ring.saved
             wanted = everything or ring.saved_at <= stale or 2 * unsaved >= ring.capacity
             # Tidying every ring in every turn would cost more than recording does.

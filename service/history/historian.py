@@ -1,6 +1,7 @@
 """The history as the rest of the service sees it."""
 
 import asyncio
+import math
 import time
 from contextlib import suppress
 from typing import NamedTuple
@@ -39,11 +40,12 @@ class Historian:
         database: Database,
         mark: history.Mark,
     ) -> None:
-        started = time.monotonic()
+        self.shared = False  # other processes store samples too, with serial numbers of their own
+        self._origin = time.monotonic() - mark.clock - 1
 
         def clock() -> float:
             """Seconds that the service has run on this database. No step of the wall clock touches it."""
-            return mark.clock + 1 + time.monotonic() - started
+            return time.monotonic() - self._origin
 
         self.recorder = Recorder(settings, runtime.loops, clock)
         self._journal = journal
@@ -51,6 +53,11 @@ class Historian:
         self._thinning = asyncio.Semaphore(2)
         self.archive = Archive(settings, self.recorder, Lane(database, threads=2), clock, mark.written)
         runtime.observers.append(self.recorder.observe)
+
+    def resume(self, mark: history.Mark) -> None:
+        """On taking over: carry on from the last holder's blocks."""
+        self._origin = min(self._origin, time.monotonic() - mark.clock - 1)
+        self.archive.written, self.archive.paused = mark.written, False
 
     def recent(self, name: str, count: int | None = None) -> Samples:
         """A read-only copy of the newest samples in memory, oldest first: `recent("A")["pv"]`."""
@@ -63,6 +70,9 @@ class Historian:
         live, until = end is None, time.time() if end is None else end
         ring = self.recorder.rings.get(name)
         serial, recent = ring.oldest if ring else None, self.recent(name)
+        stored_until = until
+        if self.shared and len(recent):
+            serial, stored_until = None, min(until, math.nextafter(recent["time"][0], 0))
         covered = len(recent) > 0 and recent["time"][0] <= start
         if not (live and covered):
             recent = _within(recent, start, until)
@@ -73,8 +83,10 @@ class Historian:
             return Excerpt(thin(samples, most) if most else samples, len(samples), missing)
 
         def with_stored(connection: Connection) -> Excerpt:
-            _check_count(history.count(connection, name, start, until, serial) + len(recent))
-            raw = history.read(connection, name, start, until, serial)
+            _check_count(history.count(connection, name, start, stored_until, serial) + len(recent))
+            raw = history.read(connection, name, start, stored_until, serial)
+            if self.shared:
+                raw = bytearray(_within(unpacked(raw), start, stored_until).tobytes())
             raw += recent.tobytes()
             return finish(unpacked(raw))
 

@@ -14,7 +14,9 @@ Samples: TypeAlias = NDArray[np.void]
 VALUES = ("pv", "setpoint", "output")
 
 # Stored blocks hold these positions: append only.
-MODES = tuple(map(ActualMode, ["manual", "auto", "cascade", "compensatory", "shadow", "hold", "shed"]))
+MODES = tuple(
+    map(ActualMode, ["manual", "auto", "cascade", "compensatory", "shadow", "hold", "shed", "standby"])
+)
 FORMAT = 1
 # What `thin` may keep of one stretch: two extremes and a gap for each value, and a change of mode.
 _PICKS = 3 * len(VALUES) + 1

@@ -107,7 +107,7 @@ class Bindings:
         return bound
 
     def _claim(self, session: Session, tag: Tag, node: Node) -> bool:
-        if not tag.written:
+        if not tag.written or tag.shared:
             return True
         # Config cannot see that ns=2 and nsu=... are one node, or two host names one server.
         if self._writers.setdefault(claim := (session.peer, node.id), tag) is not tag:

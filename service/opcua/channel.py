@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from asyncua import ua
 
+from service.group.warrant import Warrant
 from service.opcua.bindings import Bindings, Writers
 from service.opcua.nodes import is_gone, receive
 from service.opcua.session import GUARD_POINTS, Session
@@ -32,6 +33,8 @@ class Channel:
         poll: bool = False,
     ) -> None:
         self.period = period
+        self.warrant: Warrant | None = None
+        self.writing = 0  # requests that the server has yet to answer
         self._connection = connection
         self._down = down
         self._wake = wake
@@ -100,17 +103,26 @@ class Channel:
         session, nodes = self._session, self._bindings.nodes
         if session is None:
             return ["write failed: not connected"] * len(outputs)
-        # Outputs are as old as the values behind them. Only clearing a flag is right at any time.
+        # Outputs are as old as the values behind them. A cleared flag and the epoch do not age.
         fresh_until = self._subscription.fresh_until if self._subscription else self._asked + self._max_age
+        ours_until = self.warrant.until if self.warrant else math.inf
+        fresh_until = min(fresh_until, ours_until)
+        self.writing += 1
         try:
             results = await session.write(
                 [
-                    (nodes[tag].point, value, math.inf if tag.flag and not value else fresh_until)
+                    (
+                        nodes[tag].point,
+                        value,
+                        ours_until if tag.shared or (tag.flag and not value) else fresh_until,
+                    )
                     for tag, value in outputs
                 ]
             )
         except Exception as error:
             return [f"write failed: {self._fail(session, error)}"] * len(outputs)
+        finally:
+            self.writing -= 1
         if results.count(ua.StatusCodes.Good) == len(outputs):
             return [None] * len(outputs)
         errors: list[str | None] = []

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from service.connection_config import ConnectionConfig
+from service.group.warrant import Warrant
 from service.opcua.channel import Channel, Writers
 from service.opcua.connect import load_credentials, open_session
 from service.opcua.credentials import Credentials
@@ -32,6 +33,7 @@ class Link:
         self.config = config
         self.problem: str | None = "connecting" if config else "is not in the config file"
         self.connects = 0
+        self.warrant: Warrant | None = None  # in a group; every write needs it
         self._failures = self._logins = 0  # in a row
         self._writers = writers
         self._report = report
@@ -43,7 +45,12 @@ class Link:
         poll = self.config is not None and self.config.acquisition == "poll"
         down = self.problem or "looking up its tags"
         self._channels.append(Channel(self.name, period, down, self._writers, self._work.set, poll=poll))
+        self._channels[-1].warrant = self.warrant
         return self._channels[-1]
+
+    @property
+    def writing(self) -> bool:
+        return any(channel.writing for channel in self._channels)
 
     def release(self, channel: Channel) -> None:
         self._channels.remove(channel)

@@ -104,6 +104,8 @@ class StepTests:
 
     def abort(self, name: str, cause: str) -> None:
         """Needs no database: stopping a test must always work."""
+        if name not in self._tests:
+            self._journal.check_active()
         self._commands.loop(name)
         if (test := self._tests.get(name)) is None or test.run is None:
             raise Conflict(f"no step test is running on loop {name}")
@@ -148,20 +150,31 @@ class StepTests:
                 name, "restoring" if test.way_back else "aborted", report["reason"] or "imcd was restarted"
             )
 
+    def forget(self) -> None:
+        """On losing the lease. Its next holder finds the unfinished tests, and restores their outputs."""
+        for name, test in self._tests.items():
+            if test.run:
+                test.run.abort("another member took over")
+            if test.fitting:
+                test.fitting.cancel()
+            if loop := self._runtime.loops.get(name):
+                loop.outlet.watched = False
+        self._tests.clear()
+
     async def run(self) -> None:
         while True:
             await self._unsaved.wait()
             if not await self._save():
                 await asyncio.sleep(1)
 
-    async def close(self) -> None:
+    async def close(self, cause: str = "imcd was stopped") -> None:
         """Before the scans stop: abort every test, and give the outputs a moment to go back."""
         for name, test in list(self._tests.items()):
             if test.run:
-                self.abort(name, "imcd was stopped")
+                self.abort(name, cause)
             if test.fitting:
                 test.fitting.cancel()
-                self._enter(name, "aborted", "imcd was stopped")
+                self._enter(name, "aborted", cause)
         with suppress(TimeoutError):
             async with asyncio.timeout(2):
                 while any(test.way_back for test in self._tests.values()):  # noqa: ASYNC110
@@ -253,7 +266,7 @@ class StepTests:
                         partial(steptests.save, name=name, report=report, finished=finished)
                     )
                     test.stored = test.report is report
-                    if test.stored and finished and self._tests[name] is test:
+                    if test.stored and finished and self._tests.get(name) is test:
                         del self._tests[name]
         except StoreUnavailable:
             self._unsaved.set()

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 TAKEN = "another imcd is already running on it"
 # Seconds between looks at a session that holds a lock.
 WATCH_INTERVAL = 0.5
-_KEY = 0x696D6364
+KEY = 0x696D6364
 _SETTINGS = {
     "lock_timeout": "500ms",  # the session of a process that has just ended takes a moment to go
     # So that the server frees the lock of a host that has lost power, within 20 s and not two hours.
@@ -53,7 +53,8 @@ class SessionClaim:
     Nothing waits for that thread, so neither a lost lock nor a frozen server can disturb control.
     """
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
+    def __init__(self, arguments: dict[str, Any], schema: str | None, shared: bool) -> None:
+        self._schema, self._shared = schema, shared
         self._arguments = arguments
         self._released = threading.Event()
         self._guard = threading.Lock()
@@ -75,7 +76,9 @@ class SessionClaim:
             failing.callback(session.close)
             session.execute("; ".join(f"SET {name} = '{value}'" for name, value in _SETTINGS.items()))
             # Services in different schemas of one database share no table.
-            session.execute("SELECT pg_advisory_lock(%s, hashtext(coalesce(current_schema(), '')))", [_KEY])
+            lock = "pg_advisory_lock_shared" if self._shared else "pg_advisory_lock"
+            query = f"SELECT {lock}(%s, hashtext(coalesce(%s, current_schema(), '')))"
+            session.execute(query, [KEY, self._schema])
             with self._guard:
                 if not self._released.is_set():
                     self._socket = socket.socket(fileno=socket.dup(session.fileno()))

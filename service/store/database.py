@@ -5,15 +5,18 @@ import sqlite3
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
+from controllers.spec import InvalidInput
 from service.errors import StoreUnavailable
 from service.store import versions
 from service.store.claim import FileClaim, SessionClaim
+from service.store.shard import Shard
 
 # How long a change waits for a locked or unreachable database before it is refused.
 PATIENCE = 3
@@ -36,9 +39,12 @@ def parse_url(database: str, folder: Path | None = None) -> URL:
 
 
 class Database:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, shard: Shard | None = None) -> None:
         self.url = parse_url(url)
         self._sqlite = self.url.drivername == "sqlite"
+        self._shard = shard
+        if shard and self._sqlite:
+            raise InvalidInput("service.group", "needs PostgreSQL as service.database, or in IMCD_DATABASE")
         self._engine = _sqlite_engine(self.url) if self._sqlite else _postgres_engine(self.url)
         self.file = Path(str(self.url.database)) if self._sqlite else None
         self._claim: FileClaim | SessionClaim | None = None
@@ -48,6 +54,8 @@ class Database:
         if not self._sqlite:
             event.listen(self._engine, "connect", self._remember, insert=True)
             event.listen(self._engine, "close", self._forget)
+        if shard:
+            event.listen(self._engine, "connect", partial(_enter_schema, shard.schema), insert=True)
 
     def __str__(self) -> str:
         return self.url.set(query={}).render_as_string(hide_password=True)
@@ -81,19 +89,28 @@ class Database:
                 self.allow_idling(connection)
                 if write:
                     connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+                    if self._shard:
+                        self._shard.prepare(connection)
             yield connection
 
     def migrate(self) -> None:
         with self.long_transaction(write=True) as connection:
             versions.upgrade(connection)
 
-    def claim(self) -> None:
-        """Be the only service, import or restore on this database until `close`, or raise."""
+    def claim(self, *, shared: bool = False) -> None:
+        """Be the only service, import or restore on this database until `close`, or raise.
+
+        The members of a group share theirs.
+        """
         if self.file:
             self._claim = FileClaim(self.file)
         else:
             _, arguments = self._engine.dialect.create_connect_args(self.url)
-            self._claim = SessionClaim(_postgres_defaults(self.url) | dict(arguments))
+            self._claim = SessionClaim(
+                _postgres_defaults(self.url) | dict(arguments),
+                self._shard.schema if self._shard else None,
+                shared,
+            )
 
     def hang_up(self) -> None:
         """Break every connection, which frees the threads that wait for a frozen server."""
@@ -136,6 +153,11 @@ def _sqlite_engine(url: URL) -> Engine:
             connection.execute(f"PRAGMA {pragma}")
 
     return engine
+
+
+def _enter_schema(schema: str, connection: Any, _: Any) -> None:
+    connection.execute("SELECT set_config('search_path', quote_ident(%s), false)", [schema])
+    connection.commit()
 
 
 def _postgres_engine(url: URL) -> Engine:

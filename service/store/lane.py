@@ -26,7 +26,7 @@ class Lane:
     which looks up the plant's host names."""
 
     def __init__(self, database: Database, threads: int) -> None:
-        self._database = database
+        self.database = database
         self._free = asyncio.Semaphore(threads)
         # Started now, since starting a thread blocks the event loop until the system has scheduled it.
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
@@ -48,7 +48,7 @@ class Lane:
 
         def transact() -> None:
             try:
-                with self._database.transaction(write=write) as connection:
+                with self.database.transaction(write=write) as connection:
                     result = work(connection)
                     if given_up.is_set():
                         raise StoreUnavailable(_SILENT)
@@ -66,7 +66,7 @@ class Lane:
                 return await asyncio.wrap_future(outcome)
         except TimeoutError:
             if write:
-                self._database.hang_up()
+                self.database.hang_up()
             raise StoreUnavailable(_SILENT) from None
         finally:
             given_up.set()

@@ -61,6 +61,20 @@ def _split(seed: dict[str, Any]) -> list[dict[str, Any]]:
     return [{key: seed[key] for key in keys if key in seed} for keys in _PARTS]
 
 
+def definitions(connection: sa.Connection) -> dict[str, dict[str, Any] | None]:
+    """As plain data, and None for a loop that was removed."""
+    rows = connection.execute(sa.select(loops.c.name, loops.c.definition, loops.c.removed))
+    return {row.name: None if row.removed else row.definition for row in rows}
+
+
+def fingerprints(connection: sa.Connection) -> dict[str, str]:
+    """For each loop that should run, text that changes with its row. PostgreSQL only."""
+    query = sa.select(loops.c.name, sa.literal_column("md5(loops::text)", sa.Text))
+    return {
+        row[0]: row[1] for row in connection.execute(query.where(~loops.c.removed, loops.c.invalid.is_(None)))
+    }
+
+
 def survey(connection: sa.Connection) -> tuple[dict[str, StoredLoop], dict[str, str]]:
     """Those that can be read, and the cause for each other one that has not been removed."""
     stored: dict[str, StoredLoop] = {}

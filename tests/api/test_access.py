@@ -29,6 +29,8 @@ LEAST_ROLE = {
     "POST /tune": "engineer",
     "POST /identify": "engineer",
     "GET /me": "viewer",
+    "GET /group": "viewer",
+    "POST /group/handover": "engineer",
     "GET /audit": "viewer",
     "GET /tokens": "admin",
     "POST /tokens": "admin",

@@ -15,7 +15,7 @@ from tests.rig import free_port
 
 ROOT = Path(__file__).parents[2]
 PORTS = ("4840", "5432", "8080", "9090")
-HOSTS = r"(?:0\.0\.0\.0|127\.0\.0\.1|simulator|imcd|postgres|prometheus)"
+HOSTS = r"(?:0\.0\.0\.0|127\.0\.0\.1|pair-simulator|simulator|imcd|postgres|prometheus)"
 
 
 def run(*command, **options):
@@ -29,14 +29,14 @@ def succeeds(*command, **options):
 
 
 def copy_project(folder):
-    shutil.copytree(ROOT / "deploy", folder / "deploy")
+    shutil.copytree(ROOT / "deploy", folder / "deploy", ignore=shutil.ignore_patterns("*.targets.yml"))
     for name in ("docker-compose.yml", "Dockerfile"):
         shutil.copy(ROOT / name, folder)
 
 
 def compose_config(folder):
     """`config` only reads files: it needs no engine."""
-    return run("docker-compose", "config", cwd=folder, env={"PATH": os.environ["PATH"]})
+    return run("docker-compose", "--profile", "pair", "config", cwd=folder, env={"PATH": os.environ["PATH"]})
 
 
 class Stack:

@@ -45,10 +45,12 @@ def test_compose_refuses_to_start_without_each_secret(tmp_path):
 
 def test_the_services_are_pinned_checked_and_fit_together(tmp_path):
     services = Stack(tmp_path).services
-    assert services.keys() == {"simulator", "imcd", "postgres", "prometheus", "grafana"}
+    pair = {name for name, service in services.items() if service.get("profiles") == ["pair"]}
+    assert pair == {"pair-simulator", "pair-database", "imcd-a", "imcd-b"}
+    assert services.keys() - pair == {"simulator", "imcd", "postgres", "prometheus", "grafana"}
     for service in services.values():
         assert "build" in service or re.search(r":v?\d+\.\d+", service["image"])
-        assert service["healthcheck"]["test"]
+        assert service["restart"] == "no" or service["healthcheck"]["test"]
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         for source, _, access in (volume.split(":") for volume in service["volumes"]):
             assert source in services or (Path(source).is_dir() and access == "ro")

@@ -8,12 +8,13 @@ import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import yaml
 from asyncua import Client, ua
 
 from deploy.grafana.build import ROWS, files
 from deploy.grafana.panels import UNKNOWN
 from imcd.demo import settings
-from tests.deploy.grafana import DASHBOARDS, answers, empty, numbers
+from tests.deploy.grafana import DASHBOARDS, answers, empty, numbers, substitute
 from tests.deploy.stack import ROOT, Stack, succeeds
 from tests.processes import Process, ready
 from tests.rig import Api, until
@@ -24,6 +25,44 @@ RETUNES = ("mark", "Retunes", "A")
 
 def test_the_files_are_what_the_script_builds():
     assert {path: path.read_text() for path in ROOT.glob("deploy/grafana/dashboards/*")} == files()
+
+
+def test_the_fleet_counts_a_pairs_loops_once(tmp_path):
+    each = {
+        "imcd_loops{": 1,
+        'imcd_loop_alarm{loop="L",alarm="saturation",': 1,
+        'imcd_loop_awaiting_operator{loop="L",': 1,
+        'imcd_loop_oscillation_detected{loop="L",': 1,
+        'imcd_group_standbys{group="g",': 0,
+    }
+    members = {"a": (1, "manual"), "b": (0, "standby")}
+    inputs = [{"series": 'ALERTS{alertname="ImcdX",alertstate="firing",group="g"}', "values": "1"}]
+    for name, (active, mode) in members.items():
+        own = {
+            'imcd_group_active{group="g",': active,
+            'imcd_connection_up{connection="plc",': active,
+            f'imcd_loop_mode{{loop="L",mode="manual",actual_mode="{mode}",': 1,
+        }
+        inputs += [
+            {"series": f'{start}job="imcd",instance="{name}"}}', "values": str(value)}
+            for start, value in (each | own).items()
+        ]
+    ones = ["Loops", "Loops in alarm", "Held, shed or waiting", "Loops by actual mode"]
+    ones += ["Loops with a finding", "Groups with no standby", "Alerts firing"]
+    totals = dict.fromkeys(ones, 1) | {"Connections down": 0, "Groups with no active member": 0}
+    checks = [
+        {
+            "expr": f"sum({substitute(panel['targets'][0]['expr'], {'instance': '.+'})})",
+            "exp_samples": [{"labels": "{}", "value": totals[panel["title"]]}],
+        }
+        for panel in DASHBOARDS["fleet"]["panels"]
+        if panel["title"] in totals
+    ]
+    assert len(checks) >= len(totals)
+    path = tmp_path / "test.yml"
+    test = {"interval": "10s", "input_series": inputs, "promql_expr_test": checks}
+    path.write_text(yaml.safe_dump({"tests": [test]}))
+    assert "SUCCESS" in succeeds("promtool", "test", "rules", path)
 
 
 async def test_every_query_has_data(tmp_path):
@@ -134,7 +173,8 @@ def check_names(metrics):
     exported = set(re.findall(r"^# TYPE (\w+)", metrics, re.MULTILINE))
     assert all(name.startswith("imcd_") for name in exported)
     used = str(DASHBOARDS) + (ROOT / "deploy/prometheus/alerts.yml").read_text()
-    assert {name.removesuffix("_bucket") for name in re.findall(r"imcd_\w+[a-z]\b", used)} <= exported
+    names = {name.removesuffix("_bucket") for name in re.findall(r"imcd_\w+[a-z]\b", used)}
+    assert names - exported == {"imcd_group_active", "imcd_group_epoch", "imcd_group_standbys"}
     manual = (ROOT / "docs/metrics.md").read_text()
     assert not {name for name in exported if f"`{name}`" not in manual and "_process_" not in name}
 

@@ -15,6 +15,7 @@ RULES = {
 TARGET = {"job": "imcd", "instance": "a:8080"}
 LINK, LOOP = {"connection": "plc"}, {"loop": "TIC101"}
 GROUP = LINK | {"period": "0.1"}
+AREA = {"group": "area1"}
 ON, OFF = "1x400", "0x400"
 BLIP = "1 1 0x400"
 
@@ -65,7 +66,49 @@ def scans(run, missed):
     return [series("imcd_scans_total", run, **GROUP), series("imcd_scans_missed_total", missed, **GROUP)]
 
 
+def pair(**metrics):
+    """Each metric has the values of the members a and b."""
+    return [
+        series(f"imcd_group_{name}", values, **AREA, instance=instance)
+        for name, both in metrics.items()
+        for instance, values in zip(("a:8080", "b:8080"), both, strict=True)
+    ]
+
+
+STANDBY, ACTIVE = pair(active=(OFF, ON)), pair(active=(ON, OFF))
+ELSEWHERE = [series("imcd_group_active", ON, group="other", instance="c:8080")]
+CUT = [series("imcd_connection_up", OFF, **LINK)]
 CASES = {
+    "ImcdNoActiveMember": Case(
+        AREA | {"instance": None},
+        "20s",
+        "30s",
+        pair(active=(OFF, "0 stale")) + ELSEWHERE,
+        [ACTIVE, pair(active=(OFF, "0 0 1x400")), []],
+    ),
+    "ImcdSeveralActiveMembers": Case(
+        AREA | {"instance": None},
+        "50s",
+        "1m",
+        pair(active=(ON, ON)),
+        [ACTIVE + ELSEWHERE, pair(active=(ON, BLIP)), pair(active=(ON, "1 stale"))],
+    ),
+    "ImcdNoStandby": Case(
+        AREA,
+        "1m50s",
+        "2m",
+        ACTIVE + pair(standbys=(OFF, OFF)),
+        [ACTIVE + pair(standbys=(values, OFF)) for values in (ON, "0x6 1x400")],
+    ),
+    "ImcdStandbyLinkDown": Case(LINK, "20s", "30s", CUT + STANDBY, [CUT, CUT + ACTIVE, STANDBY]),
+    # The new active member has no past, and the old one has died.
+    "ImcdFailover": Case(
+        AREA,
+        "10s",
+        "30s",
+        pair(active=("_ _ 0 1x400", "1 1 stale"), epoch=("_ _ 0 7x400", "6 6 stale")),
+        [ACTIVE + pair(epoch=(values, values)) for values in ("7x400", "0 0 1x400")],
+    ),
     "ImcdDown": down("up", {}, "20s", "30s", [[series("up", OFF, job="other")]]),
     "ImcdLinkDown": down("imcd_connection_up", LINK, "20s", "30s"),
     "ImcdDatabaseDown": down("imcd_database_up", {}, "50s", "1m"),
@@ -107,9 +150,11 @@ CASES = {
 @pytest.mark.parametrize("name", RULES)
 def test_a_rule_fires_for_its_trouble_and_for_nothing_else(name, tmp_path):
     case, rule = CASES[name], RULES[name]
-    labels = TARGET | case.labels | rule["labels"]
+    labels = {key: value for key, value in (TARGET | case.labels | rule["labels"]).items() if value}
     texts = {
-        key: re.sub(r"{{ \$labels\.(\w+) }}", lambda match: labels[match[1]], text)
+        key: re.sub(r"{{ \$labels\.(\w+) }}", lambda match: labels[match[1]], text).replace(
+            "{{ $value }}", "7"
+        )
         for key, text in rule["annotations"].items()
     }
 
@@ -120,6 +165,11 @@ def test_a_rule_fires_for_its_trouble_and_for_nothing_else(name, tmp_path):
     firing = [{"exp_labels": labels, "exp_annotations": texts}]
     tests = [expect(case.trouble, {case.waits_at: [], case.fires_at: firing})]
     tests += [expect(inputs, {case.waits_at: [], case.fires_at: []}) for inputs in case.harmless]
+    if "loop" in labels or name == "ImcdLinkDown":
+        tests.append(expect(case.trouble + ACTIVE, {case.fires_at: firing}))
+        tests.append(expect(case.trouble + STANDBY, {case.fires_at: []}))
+    if name == "ImcdFailover":
+        tests.append(expect(case.trouble, {"9m": firing, "11m": []}))
     path = tmp_path / "test.yml"
     path.write_text(yaml.safe_dump({"rule_files": [str(FILE)], "evaluation_interval": "10s", "tests": tests}))
     assert "SUCCESS" in succeeds("promtool", "test", "rules", path)

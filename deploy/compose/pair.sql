@@ -1,0 +1,1 @@
+SELECT 'CREATE DATABASE pair' WHERE NOT EXISTS (SELECT FROM pg_database WHERE datname = 'pair') \gexec

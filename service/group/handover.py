@@ -1,0 +1,103 @@
+"""Passing control to a standby with no gap."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+from controllers.spec import InvalidInput, nearest
+from service.errors import Conflict, Refusal
+from service.records import SERVICE_AUTHOR, Event, Origin
+from service.store import groups
+from service.store.groups import Peer
+
+if TYPE_CHECKING:
+    from service.group.member import Member
+
+log = logging.getLogger(__name__)
+
+
+async def hand_over(member: "Member", origin: Origin, name: str | None = None) -> Peer:
+    """Raises a Refusal if no standby can take it, and the member then goes on."""
+    member.journal.check_active()
+    successor = _choose(member, name)
+    await member.step_tests.close("the loop was handed over")
+    async with member.journal.lock:
+        loops = member.runtime.loops.values()
+        await until(lambda: not any(loop.moving for loop in loops), 2.0, 0.02)
+        member.handing_over = True
+        try:
+            await _alert(member, successor)
+            await _pass_on(member, successor, origin)
+        finally:
+            member.handing_over = False
+    # The archive is paused, but has not yet written off the samples of our time in control.
+    await member.history.close(2.0)
+    return successor
+
+
+async def leave(member: "Member") -> None:
+    """At a stop, before the scans end."""
+    member.leaving = True
+    if member.active:
+        try:
+            await hand_over(member, Origin(SERVICE_AUTHOR, "stopping"))
+        except Refusal as error:
+            log.warning("no handover: %s", error)
+
+
+def _choose(member: "Member", name: str | None) -> Peer:
+    standbys = {peer.name: peer for peer in member.roster.others(member.me)}
+    if name is not None and name not in standbys:
+        raise InvalidInput("to", f"no standby is named '{name}'; {nearest(name, standbys)}")
+    for peer in standbys.values():
+        if name in (None, peer.name) and peer.sees and peer.sees >= member.me.sees:
+            return peer
+    raise Conflict("no standby is ready: it must be running, and connected wherever this process is")
+
+
+async def _alert(member: "Member", successor: Peer) -> None:
+    """Have the successor watch the lease closely, so that it takes over within a scan."""
+
+    async def name(peer: str | None) -> None:
+        await member.journal.write(
+            partial(groups.amend, group=member.group, holder=member.me.id, successor=peer)
+        )
+
+    await name(successor.id)
+    member.nudge.set()
+    if not await until(lambda: any(p.id == successor.id and p.eager for p in member.roster.peers), 2.0):
+        await name(None)
+        raise Conflict(f"standby {successor.name} does not answer")
+
+
+async def _pass_on(member: "Member", successor: Peer, origin: Origin) -> None:
+    links, epoch = member.runtime.links, member.roster.lease.epoch
+    for loop in member.runtime.loops.values():
+        loop.drop_move("control was handed over")
+    for warrant in member.warrants.values():
+        warrant.revoke()
+    await until(lambda: not any(links[name].writing for name in member.me.sees), 0.5)
+    # Where a write is still unanswered, the successor waits for the heartbeat's silence instead.
+    settled = (name for name in member.me.sees if not links[name].writing and links[name].problem is None)
+    final = {name: member.warrants[name].count for name in settled}
+    passing = partial(
+        groups.pass_on, group=member.group, epoch=epoch, to=successor.id, span=member.span, final=final
+    )
+    event = Event(origin, "handover", detail={"old": member.me.name, "new": successor.name})
+    try:
+        await member.journal.write(passing, event)
+        member.given_up = epoch
+    finally:
+        # If that failed and the lease is still ours, the next exchange makes us active again.
+        member.stand_down(f"handing over to {successor.name}")
+
+
+async def until(condition: Callable[[], bool], patience: float, pause: float = 0.002) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(patience):
+            while not condition():  # noqa: ASYNC110
+                await asyncio.sleep(pause)
+    return condition()

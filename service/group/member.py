@@ -1,0 +1,254 @@
+"""One process's part in a redundant group: keeping the lease, standing by and taking over."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from sqlalchemy import Connection
+
+from controllers.spec import InvalidInput
+from service.config import Config
+from service.errors import NotActive, Refusal, StoreUnavailable
+from service.group import territory
+from service.group.follower import Follower
+from service.group.handover import hand_over, until
+from service.group.roster import Roster, exchange, introduce
+from service.history.historian import Historian
+from service.journal import Journal
+from service.records import SERVICE_AUTHOR, Event, Origin
+from service.runtime import Runtime
+from service.seeding import check_stored, merge
+from service.steptest.desk import StepTests
+from service.store import groups, history, screening, steptests
+from service.store.database import Database
+from service.store.lane import Lane
+
+log = logging.getLogger(__name__)
+
+# Seconds between exchanges with the database: as a rule, and while a handover is under way.
+TICK, QUICK_TICK = 0.2, 0.005
+# For so long a standby must see more of the plant than we do, before we yield to it.
+OUTSEEN = 0.6
+
+
+class Member:
+    """`active`: it holds the lease and takes changes. Each connection's warrant decides on its writes."""
+
+    def __init__(
+        self,
+        config: Config,
+        database: Database,
+        journal: Journal,
+        runtime: Runtime,
+        step_tests: StepTests,
+        historian: Historian,
+    ) -> None:
+        self.group, self.span = config.service.group or "", config.service.lease
+        self.journal, self.runtime, self.step_tests, self.history = journal, runtime, step_tests, historian
+        self.active = self.handing_over = self.leaving = False
+        self.given_up = 0  # an epoch that is not to be taken up again
+        self.roster = Roster()
+        self.follower = Follower(runtime, journal)
+        self.warrants = {name: pulse.warrant for name, pulse in runtime.pulses.items() if pulse.warrant}
+        self.nudge = asyncio.Event()
+        self.me = introduce(config)
+        self._config = config
+        self._confirmed = -math.inf
+        self._complaint: str | None = None
+        self._lane = Lane(database, threads=2)
+        self._news = asyncio.Event()
+        self.caught_up = False  # at least once
+        self._followed: int | None = -1  # the newest event that the loops are known to reflect
+        self._outseen_since = math.inf
+        journal.warden = self
+        historian.archive.paused = historian.shared = True
+
+    @property
+    def in_charge(self) -> bool:
+        """Active, and sure of it: one that is cut off from everything may have been replaced."""
+        now = time.monotonic()
+        writing = any(now <= warrant.until for warrant in self.warrants.values())
+        return self.active and (writing or now - self._confirmed < self.span)
+
+    @property
+    def leader(self) -> groups.Peer | None:
+        """The active member, as far as this one knows."""
+        holder = self.roster.holder
+        if self.in_charge:
+            return self.me
+        return None if holder is None or holder.id == self.me.id or self.roster.lease.expired else holder
+
+    def refusal(self) -> NotActive | None:
+        if self.active:
+            return None
+        if (leader := self.leader) is None:
+            why = self._complaint or "try again"
+            return NotActive(f"group {self.group} has no active member that this one knows of; {why}")
+        return NotActive(
+            f"this is a standby; send changes to the active member, {leader.address}", leader.address
+        )
+
+    def admit(self, connection: Connection, events: Sequence[Event]) -> None:
+        """In each of the journal's transactions: only the lease's holder may commit."""
+        groups.hurry(connection)
+        if not groups.holds(connection, self.group, self.me.id):
+            raise NotActive("this process has just lost the lease; try again")
+        territory.follow(connection, self._config, self.group, events)
+
+    def stand_down(self, cause: str) -> None:
+        log.warning("group %s: now a standby: %s", self.group, cause)
+        for warrant in self.warrants.values():
+            warrant.revoke()
+        self.active, self._followed = False, -1
+        self.history.archive.paused = True
+        self.step_tests.forget()
+        self.journal.forget()
+        self.follower.forget()
+        self.nudge.set()
+
+    async def close(self) -> None:
+        """At a stop, after the last write."""
+
+        def sign_off(connection: Connection) -> None:
+            groups.release(connection, self.group, self.me.id)
+            groups.announce(connection, self.group, replace(self.me, sees=frozenset()))
+
+        with suppress(StoreUnavailable):
+            await self._lane.write(sign_off, 1.0)
+
+    async def keep_lease(self) -> None:
+        while True:
+            self.nudge.clear()
+            with suppress(StoreUnavailable):
+                await self._exchange()
+            lease = self.roster.lease
+            quick = (self.handing_over or lease.successor == self.me.id) and not lease.expired
+            with suppress(TimeoutError):
+                async with asyncio.timeout(QUICK_TICK if quick else TICK):
+                    await self.nudge.wait()
+
+    async def keep_up(self) -> None:
+        """Apart from `keep_lease`, since following many changes takes longer than a lease lasts."""
+        while True:
+            await self._news.wait()
+            self._news.clear()
+            roster = self.roster
+            ours = roster.lease.holder == self.me.id
+            with suppress(Refusal):
+                if self.active:
+                    await self._yield_if_outseen()
+                elif ours and roster.lease.epoch != self.given_up:
+                    await self._take_over(roster.lease)
+                elif roster.newest_event != self._followed:
+                    await self.follower.catch_up()
+                    self._followed, self.caught_up = roster.newest_event, True
+
+    async def _exchange(self) -> None:
+        sent, lease, pulses = time.monotonic(), self.roster.lease, self.runtime.pulses
+        ready = self.active or (self.caught_up and not self.leaving)
+        sees = frozenset(name for name, pulse in pulses.items() if ready and pulse.sees(sent))
+        self.me = me = replace(self.me, sees=sees, eager=lease.successor == self.me.id)
+        self._explain(sent)
+        quiet = all(self.warrants[name].is_quiet(max(lease.span, self.span)) for name in sees)
+        vacant = lease.expired and not self.active and bool(sees) and quiet and not self._outseen()
+        # One that cannot run every loop may stand in for a dead member, but is not offered for a handover.
+        shown = replace(me, sees=frozenset()) if self.follower.unusable and not self.active else me
+        alone = all(warrant.engaged for warrant in self.warrants.values())
+        take = lease.epoch if vacant else None
+        work = partial(exchange, group=self.group, me=shown, span=self.span, take=take, alone=alone)
+        self.roster = roster = await self._lane.write(work, self.span)
+        ours = roster.lease.holder == me.id
+        self._confirmed = sent if ours else -math.inf
+        for warrant in self.warrants.values():
+            if ours:
+                warrant.renewed(sent)
+            elif not self.active:
+                warrant.moved_at = max(warrant.moved_at, sent - roster.idle)
+        if self.active and not ours and not self.handing_over:
+            self.stand_down("another member holds the lease")
+        self._news.set()
+
+    def _explain(self, now: float) -> None:
+        """Say why a group has nobody in charge, when that is this member's link."""
+        stuck = self.roster.lease.expired and not self.me.sees
+        problems = (pulse.problem(now) for pulse in self.runtime.pulses.values() if stuck)
+        complaint = "; ".join(filter(None, problems)) or None
+        if complaint and complaint != self._complaint and "heartbeat" in complaint and "yet" not in complaint:
+            log.warning("group %s: cannot take over: %s", self.group, complaint)
+        self._complaint = complaint
+
+    async def _take_over(self, lease: groups.Lease) -> None:
+        def leftovers(connection: Connection) -> tuple[bool, history.Mark, dict[str, steptests.Report]]:
+            edited = groups.is_newest(connection, self.group, self.me.file, lease.file)
+            return edited, history.mark(connection), steptests.unfinished(connection)
+
+        await self.follower.catch_up()
+        edited, mark, unfinished = await self.journal.read(leftovers)
+        # In a handover the file's edits wait until control goes on. Otherwise they come first, as at a start.
+        first = edited and lease.final is None
+        for name, warrant in self.warrants.items():
+            warrant.grant(
+                lease.epoch, max(lease.span, self.span), (lease.final or {}).get(name), time.monotonic()
+            )
+            warrant.paused = first
+            self.runtime.pulses[name].hurry()
+        try:
+            if first:
+                await self._merge_file()
+            self.active = (self.roster.lease.holder, self.roster.lease.epoch) == (self.me.id, lease.epoch)
+        finally:
+            for warrant in self.warrants.values():
+                warrant.paused = False
+                if not self.active:
+                    warrant.revoke()
+        if not self.active:
+            return
+        self._outseen_since = math.inf
+        self.history.resume(mark)
+        self.step_tests.recover(unfinished)
+        detail = {"member": self.me.name, "epoch": lease.epoch}
+        self.journal.report(
+            Event(Origin(SERVICE_AUTHOR, f"at epoch {lease.epoch}"), "takeover", detail=detail)
+        )
+        if edited and not first:
+            async with self.journal.lock:
+                await self.journal.write(lambda _: None)  # what the scans have changed goes first
+                await self._merge_file()
+
+    async def _merge_file(self) -> None:
+        def work(connection: Connection) -> None:
+            if self.follower.unusable or screening.was_needed(connection):
+                screening.screen(connection, self._config.loops, check_stored)
+            records = merge(connection, self._config)
+            definitions = {name: record.definition.plain() for name, record in records.items()}
+            territory.claim_all(connection, self._config, self.group, definitions)
+            self.admit(connection, ())  # last, so that a long merge does not hold the lease's row
+            groups.amend(connection, self.group, self.me.id, file=self.me.file)
+
+        try:
+            await self._lane.write(work, 300)
+        except InvalidInput as error:
+            log.error("the config file does not fit what is stored, and is not applied: %s", error)
+            return
+        # A loop that the edit removes must go back to the PLC, which takes the right to write.
+        await until(lambda: all(self.warrants[name].engaged for name in self.me.sees), self.span)
+        for loop in self.runtime.loops.values():
+            loop.handshake.inherit()
+        await self.follower.catch_up()
+
+    def _outseen(self) -> bool:
+        return any(peer.sees > self.me.sees for peer in self.roster.others(self.me))
+
+    async def _yield_if_outseen(self) -> None:
+        """Cut off from a plant while a standby is not. There it takes over once our heartbeat has stopped."""
+        now = time.monotonic()
+        self._outseen_since = min(self._outseen_since, now) if self._outseen() else math.inf
+        if now - self._outseen_since >= OUTSEEN and not self.handing_over:
+            better = next(peer for peer in self.roster.others(self.me) if peer.sees > self.me.sees)
+            with suppress(InvalidInput):  # it has gone since
+                await hand_over(self, Origin(SERVICE_AUTHOR, "a standby sees more of the plant"), better.name)
