@@ -25,7 +25,7 @@ failover: .venv/.test
 	$(PYTEST) tests/failover $(ARGS)
 
 manual: .venv/.test
-	$(PYTEST) tests/manual $(ARGS)
+	$(PYTEST) tests/manual tests/benchmarks $(ARGS)
 
 soak: .venv/.test
 	$(BIN)/python -m tests.soak $(ARGS)

@@ -84,15 +84,16 @@ def _feedback_poles(model: Sampled, filter_time: float, period: float) -> tuple[
 
 def _observer_poles(model: Sampled, estimator_time: float, period: float) -> tuple[np.ndarray, Roots]:
     """Which of the model's modes the observer moves, and the poles for those and the load."""
-    times = np.array([time_of(pole, period) for pole in model.poles])
+    zeros, times = model.zeros, np.array([time_of(pole, period) for pole in model.poles])
     first_order = len(times) - model.split == 1
     fast = (abs(1 + model.poles) < _GONE) | ((times < estimator_time) & (not first_order))
-    if (np.isinf(times) & (_distances(model.poles, model.zeros) < 1e-7 * abs(model.poles))).any():
+    if (np.isinf(times) & (_distances(model.poles, zeros) < 1e-7 * abs(model.poles))).any():
         raise InvalidInput("model", "at this period the samples hide a mode that does not decay")
 
     # No load excites an observer pole that lies on a zero, and moving it off would take a huge gain.
     slow_zeros = [zero for zero in poles_for_zeros(model)[0] if time_of(zero, period) > estimator_time]
-    others = model.zeros[~np.isin(model.zeros, _whole_modes(slow_zeros, int((~fast).sum()) - 1))]
+    taken = _whole_modes(slow_zeros, int((~fast).sum()) - 1)
+    others = zeros[[zero not in taken for zero in zeros.tolist()]]
     # For the same reason, a stable mode that any other zero all but hides stays where it is.
     hidden = _distances(model.poles, others) < 0.02 * abs(model.poles) * abs(1 + model.poles)
     moved = ~(fast | (hidden & np.isfinite(times)))

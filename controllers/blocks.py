@@ -65,7 +65,7 @@ def _is_sound(law: Law) -> bool:
     step = step - np.outer(law.correction[:size], law.predicted[:size] @ step)
     # Powers tell what eigenvalues cannot: those of a repeated pole scatter across the unit circle.
     for _ in range(48):
-        step = step @ step
+        step = step.dot(step)
     return not step.any() and all(
         np.isfinite(part).all() for part in (law.advance, law.wanted, law.in_transit)
     )

@@ -12,6 +12,7 @@ from controllers.spec import InvalidInput
 # Zeros with less damping ring: their inverse would swing the output for many cycles.
 _LEAST_DAMPING = 0.1
 _MOST_GAIN, _LEAST_GAIN = 1e12, 1e-10
+_SPREAD, _AROUND = np.linspace(0, 1, 300), np.linspace(0.9, 1.1, 40)
 
 
 def poles_for_zeros(model: Sampled) -> tuple[list[complex], list[complex]]:
@@ -21,7 +22,8 @@ def poles_for_zeros(model: Sampled) -> tuple[list[complex], list[complex]]:
     its own frequency, without which it would pass steps on as spikes. A negative zero gets nothing.
     """
     cancelling, softening = [], []
-    for zero in model.zeros[model.zeros.real > -1]:
+    zeros = model.zeros
+    for zero in zeros[zeros.real > -1]:
         rate = np.log(1 + zero)
         if abs(rate.real) < _LEAST_DAMPING * abs(rate):
             softening.append(complex(math.expm1(-abs(rate))))
@@ -77,12 +79,12 @@ def _recovery_poles(model_poles: Roots, poles: Roots) -> Roots | None:
         return None
     every = np.concatenate([model_poles, poles])
     lowest = abs(every[every != 0]).min() / 30
-    resonances = np.outer(abs(np.angle(1 + model_poles[model_poles.imag > 0])), np.linspace(0.9, 1.1, 40))
-    points = np.expm1(1j * np.append(np.geomspace(lowest, np.pi, 300), resonances))[:, None]
-    below = np.prod(points - model_poles, axis=1)
+    resonances = np.outer(abs(np.angle(1 + model_poles[model_poles.imag > 0])), _AROUND)
+    points = np.expm1(1j * np.append(lowest * (np.pi / lowest) ** _SPREAD, resonances))
+    below = np.prod(points - model_poles[:, None], axis=0)
 
     def safe(candidate: Roots) -> bool:
-        return bool(((np.prod(points - candidate, axis=1) / below).real > 0).all())
+        return bool(((np.prod(points - candidate[:, None], axis=0) / below).real > 0).all())
 
     if safe(poles):
         return None

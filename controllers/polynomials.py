@@ -9,15 +9,22 @@ Roots = NDArray[np.complex128]
 
 def monic(roots: ArrayLike) -> Array:
     """The polynomial with these roots, which are real or in conjugate pairs."""
-    product = np.ones(1, complex)
-    for root in np.asarray(roots, complex):
-        product = np.convolve(product, [1, -root])
-    return product.real.copy()
+    product = [1 + 0j]
+    for root in np.asarray(roots, complex).tolist():
+        product = [high - root * low for high, low in zip([*product, 0], [0, *product], strict=True)]
+    return np.array([coefficient.real for coefficient in product])
+
+
+def raw_roots(polynomial: Array) -> Roots:
+    """np.roots, whose set-up costs far more than a first degree does. The leading coefficient is not 0."""
+    if len(polynomial) <= 2:
+        return (-polynomial[1:] / polynomial[:1] + 0.0).astype(complex)
+    return np.roots(polynomial).astype(complex)
 
 
 def roots_of(polynomial: Array) -> Roots:
     """The roots, with repeated ones made equal again: rounding scatters a sixfold root by 0.3 %."""
-    found = np.roots(polynomial).astype(complex)
+    found = raw_roots(polynomial)
     if len(found) < 2:
         return found
     wanted, rounding = monic(found), 1e-12 * monic(-abs(found))

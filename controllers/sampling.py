@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.models import LinearModel
-from controllers.polynomials import Array, Roots, monic
+from controllers.polynomials import Array, Roots, monic, raw_roots
 from controllers.precise import held_numerator
 from controllers.spec import InvalidInput
 from controllers.transfer import factor, pole_field
@@ -37,7 +37,7 @@ class Sampled(NamedTuple):
     def zeros(self) -> Roots:
         # Leading coefficients this small stand for zeros at infinity, and would blur the others.
         first = np.argmax(abs(self.num) > 1e-12 * abs(self.num).max())
-        return np.roots(self.num[first:]).astype(complex)
+        return raw_roots(self.num[first:])
 
 
 def lag_pole(time: float, period: float) -> float:

@@ -38,7 +38,7 @@ def factor(model: LinearModel) -> Factors:
     gain_field = {"tf": "model.num", "ss": "model.c"}.get(model.type, "model.gain")
     den_field = pole_field(model, lambda *lags: max(lags, key=lambda lag: abs(np.log(abs(lag)))))
     with np.errstate(all="ignore"):
-        num, den = (np.trim_zeros(polynomial, "f") for polynomial in _polynomials(model))
+        num, den = map(_trimmed, _polynomials(model))
         if not len(num):
             raise InvalidInput(gain_field, "the output has no effect on the pv: the gain is zero")
         for field, polynomial in ((den_field, den), (gain_field, num)):
@@ -64,6 +64,11 @@ def factor(model: LinearModel) -> Factors:
         if len(shared):
             poles, zeros = np.delete(poles, shared[0]), np.delete(zeros, np.argmax(zeros == zero))
     return Factors(float(num[0] / den[0]), zeros, poles)
+
+
+def _trimmed(polynomial: Array) -> Array:
+    used = polynomial.nonzero()[0]
+    return polynomial[used[0] if len(used) else len(polynomial) :]
 
 
 def _polynomials(model: LinearModel) -> tuple[Array, Array]:

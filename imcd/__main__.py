@@ -1,3 +1,9 @@
-from imcd.cli import main
+def main() -> None:
+    # Imported here, since each worker process runs the launcher's imports again.
+    from imcd import cli
 
-main()
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

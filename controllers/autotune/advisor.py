@@ -10,9 +10,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its subpackages load at first use, which spares the service their memory
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
-from scipy.signal import fftconvolve
 from scipy.special import exprel
 
 from controllers.autotune.goals import rounded
@@ -116,7 +116,7 @@ def _fit(time: Array, c: Array, pv: Array, settings: PimcSettings) -> tuple[floa
         ratio, delay, transient = guess
         age = np.maximum(even / unit - delay, 0) * beta / transient
         step = 1 - np.exp(-age) * (1 + age * exprel(-age * (1 - gamma) / gamma))
-        return np.asarray(ratio * fftconvolve(moves, step)[: len(even)] - pv)
+        return np.asarray(ratio * scipy.signal.fftconvolve(moves, step)[: len(even)] - pv)
 
     share = settings.model_delay / unit
     starts = [(1, delay, max(1 - share, 0.01)) for delay in (share, share / 2, share + 0.2)]

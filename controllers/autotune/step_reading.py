@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy  # its subpackages load at first use, which spares the service their memory
 from numpy.typing import ArrayLike
-from scipy.signal import savgol_filter
 
 from controllers.autotune.goals import rounded
 from controllers.polynomials import Array
@@ -165,4 +165,4 @@ def _smoothed(time: Array, response: Array, noise: float) -> tuple[Array, Array,
     window = min(int((1.5 * noise / (0.001 * size)) ** 2), int(0.6 * rise), len(even) // 4) | 1
     if window < 5:
         return even, response, noise
-    return even, savgol_filter(response, window, 2), 1.5 * noise / math.sqrt(window)
+    return even, scipy.signal.savgol_filter(response, window, 2), 1.5 * noise / math.sqrt(window)

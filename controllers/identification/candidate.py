@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy  # its subpackages load at first use, which spares the service their memory
 from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
 from controllers.identification.record import GAP, Record
 from controllers.identification.response import Array, Held, Pole, decay, respond
@@ -121,7 +121,7 @@ class Candidate:
         if self.noise:
             poles, zeros = ([1, -one * (1 + two), two] for one, two in (self.noise[:2], self.noise[2:]))
             for row in np.atleast_2d(signals):
-                row[:] = lfilter(poles, zeros, row)
+                row[:] = scipy.signal.lfilter(poles, zeros, row)
         if self.structure.kind == "unstable":
             period = np.minimum(np.diff(record.time), GAP).mean()
             signals *= math.exp(period * math.exp(-self.shape[0]))

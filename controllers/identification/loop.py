@@ -3,8 +3,8 @@
 from typing import Literal
 
 import numpy as np
+import scipy  # its subpackages load at first use, which spares the service their memory
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 
 from controllers.identification.record import Record
 from controllers.identification.response import Array
@@ -63,7 +63,9 @@ def _past(signal: Array, depth: int) -> list[Array]:
     """The last few values, and ever longer averages of the ones before."""
     signal = signal - signal[0]
     recent = [np.r_[np.zeros(back), signal[:-back]] for back in range(1, depth + 1)]
-    return recent + [lfilter([1.0], [1, 2.5**-power - 1], recent[-1]) for power in range(1, depth)]
+    return recent + [
+        scipy.signal.lfilter([1.0], [1, 2.5**-power - 1], recent[-1]) for power in range(1, depth)
+    ]
 
 
 def _left(target: Array, columns: list[Array], used: Mask) -> float:

@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy  # its subpackages load at first use, which spares the service their memory
 from numpy.typing import ArrayLike, NDArray
-from scipy.ndimage import median_filter
 
 from controllers.identification.response import Array, Held
 from controllers.spec import InvalidInput
@@ -162,7 +162,7 @@ def _disturbance(time: Array, values: Array, moved: Held) -> Held | None:
 
 def _spikes(pv: Array) -> NDArray[np.bool_]:
     """Rare rows that stand far from their neighbours, by the measure of both the noise and the moves."""
-    smooth = median_filter(pv, 5, mode="mirror")
+    smooth = scipy.ndimage.median_filter(pv, 5, mode="mirror")
     limit = max(10 * float(np.median(np.abs(np.diff(pv)))), 0.3 * float(np.ptp(smooth)))
     far = np.abs(pv - smooth) > limit
     return np.asarray(far & (far.sum() <= max(1, 0.01 * len(pv))))

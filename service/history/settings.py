@@ -11,7 +11,7 @@ _Span = Annotated[Positive, Field(le=1e10)]
 
 class HistorySettings(Spec):
     recent: _Span = 3600.0
-    memory_mb: Annotated[Positive, Field(le=1e6)] = 100.0
+    memory_mb: Annotated[Positive, Field(le=1e6)] = 60.0
     save_interval: _Span = 60.0
     retention: Positive = 7 * 86400.0
     database_mb: Positive = 10_000.0
