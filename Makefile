@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
+PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 need = @for program in $(1); do command -v $$program > /dev/null || { echo "make $@ needs $$program"; exit 1; }; done
 # Tests start many processes, and each would compile imcd again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -79,7 +79,7 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
             service.stopping.set()
             server.should_exit = True
             await task
-            end_workers()
+    end_workers()
 
 
 async def serve(config: Config, stop: Stop) -> None:

@@ -44,13 +44,15 @@ class Worker:
         if self._waiting >= self._queue:
             raise Busy(f"{self._queue} calculations are already waiting; try again shortly")
         self._waiting += 1
-        pool = self._pool
+        work = partial(job, *args, **kwargs)
         try:
-            pool = pool or await asyncio.to_thread(self.start)
-            return await asyncio.wrap_future(pool.submit(partial(job, *args, **kwargs)))
-        except BrokenProcessPool:
-            if self._pool is pool:
+            try:
+                future = (self._pool or await asyncio.to_thread(self.start)).submit(work)
+            except BrokenProcessPool:  # it was ended before this job
                 self._pool = None
+                future = (await asyncio.to_thread(self.start)).submit(work)
+            return await asyncio.wrap_future(future)
+        except BrokenProcessPool:
             raise Busy("the calculation's process was ended; try again") from None
         finally:
             self._waiting -= 1

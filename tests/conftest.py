@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import itertools
 import os
 import shutil
@@ -12,6 +13,12 @@ for variable in ("IMCD_DATABASE", "IMCD_ADMIN_TOKEN", "IMCD_MEMBER", "IMCD_ADVER
     os.environ.pop(variable, None)
 
 _database_numbers = itertools.count()
+
+
+def pytest_collection_finish():
+    # Collecting over every import takes long enough to make a link stale, and much of the suite's time.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 10)
 
 
 @pytest.fixture(scope="session")

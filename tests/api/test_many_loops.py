@@ -84,7 +84,7 @@ async def test_a_burst_of_reports_is_logged_in_order_with_its_loops(many, caplog
 
 async def test_a_lane_that_is_dropped_ends_its_threads(many):
     before = set(threading.enumerate())
-    lane = Lane(many.service.journal._reader._database, threads=2)
+    lane = Lane(many.service.journal._reader.database, threads=2)
     threads = {thread for thread in set(threading.enumerate()) - before if thread.name == "imcd-database"}
     assert await lane.read(lambda _: threading.current_thread()) in threads
     del lane

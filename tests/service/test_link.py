@@ -4,6 +4,7 @@ import pytest
 from asyncua import ua
 from pytest import approx
 
+from tests.processes import ready
 from tests.rig import config_table, free_port, loop_table, plant_server, running, saying, tags, until
 from tests.service.plc import plc_at
 
@@ -28,7 +29,7 @@ async def test_starts_without_the_plant_then_connects_and_reconnects(port, table
             assert (await api.open("/readyz")).status_code == 503
             async with plant_server(port=port):
                 await api.wait(actual_mode="auto", output=approx(35))
-                assert (await api.open("/readyz")).status_code == 200
+                await ready(api)
             await api.wait(actual_mode="hold", mode="auto")
 
 

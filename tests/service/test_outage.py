@@ -67,7 +67,7 @@ async def test_sqlite_full(sqlite_url, tmp_path):
     async with controlling(sqlite_url, tmp_path) as api:
         pages = 1  # which SQLite raises to the present size
 
-        @event.listens_for(api.service.journal._writer._database._engine, "checkout")
+        @event.listens_for(api.service.journal._writer.database._engine, "checkout")
         def limit(connection, *_):
             connection.execute(f"PRAGMA max_page_count = {pages}")
 
