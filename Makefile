@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
 need = @for program in $(1); do command -v $$program > /dev/null || { echo "make $@ needs $$program"; exit 1; }; done
 # Tests start many processes, and each would compile imcd again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,16 +13,16 @@ demo: .venv/.run
 	exec $(BIN)/imcd demo $(ARGS)
 
 test: .venv/.test
-	$(PYTEST) $(addprefix --ignore tests/,interop faults failover soak deploy console manual benchmarks) $(ARGS)
+	$(PYTEST) --numprocesses 4 $(addprefix --ignore tests/,interop faults failover group api/test_fuzz.py soak deploy console manual benchmarks) $(ARGS)
 
 interop: .venv/.test tests/interop/node_modules/.package-lock.json
 	$(PYTEST) tests/interop $(ARGS)
 
 faults: .venv/.test
-	$(PYTEST) tests/faults $(ARGS)
+	$(PYTEST) tests/faults tests/api/test_fuzz.py $(ARGS)
 
 failover: .venv/.test
-	$(PYTEST) tests/failover $(ARGS)
+	$(PYTEST) tests/failover tests/group $(ARGS)
 
 manual: .venv/.test
 	$(PYTEST) tests/manual tests/benchmarks $(ARGS)
