@@ -13,6 +13,8 @@ from service.tag import Tag
 
 # What the smallest usual counter, an INT, can hold.
 WRAP = 32767
+# Seconds between reads of the heartbeat while a handover is under way.
+WATCH = 0.01
 
 
 class Pulse:
@@ -68,6 +70,14 @@ class Pulse:
         # A refused heartbeat does not count: the server would refuse the next member too.
         return heard and self._unsound(now) is None
 
+    def final_count(self) -> float:
+        """For a handover: half a turn away, where the beats of the next few seconds will not get to."""
+        return self._next(self._ours, half_turn=True) if self._ours else 0
+
+    async def sign_off(self, count: float) -> None:
+        if self._ours is not None and not self._ours.problem:
+            await self._channel.write([(self._ours, count)])
+
     def hurry(self) -> None:
         self._hurry.set()
 
@@ -83,8 +93,11 @@ class Pulse:
             self.problem(time.monotonic())
             if self._ours is not None:
                 await self._beat(self._ours)
+            expecting = self.warrant and self.warrant.expecting and not self._channel.problem(started)
             with suppress(TimeoutError):
-                async with asyncio.timeout(started + self._config.heartbeat_period - time.monotonic()):
+                async with asyncio.timeout(
+                    started + (WATCH if expecting else self._config.heartbeat_period) - time.monotonic()
+                ):
                     await self._hurry.wait()
             self._hurry.clear()
 
@@ -101,7 +114,7 @@ class Pulse:
             warrant.saw(tag.value, sent, now)
         if not self._scanning() or (warrant and (now > warrant.until or warrant.paused)):
             return
-        count = (math.floor(tag.value) + 1) % (int(min(tag.number_type.high, WRAP)) + 1)
+        count = self._next(tag)
         sent = time.monotonic()
         (self._refusal,) = await self._channel.write([(tag, count)])
         if self._refusal is None:
@@ -109,3 +122,8 @@ class Pulse:
             if warrant:
                 warrant.beat(count, sent, now)
             tag.value, self._beat_at = count, now
+
+    @staticmethod
+    def _next(tag: Tag, half_turn: bool = False) -> int:
+        turn = int(min(tag.number_type.high, WRAP)) + 1
+        return (math.floor(tag.value) + (turn // 2 if half_turn else 1)) % turn

@@ -128,6 +128,8 @@ class Loop:
             seamless = {mode, self._engaged} == {AUTO, CASCADE}
             self._engaged = mode if seamless else None
             self.outlet.follows |= not seamless
+        if self.snapshot.reason == self.record.operation.note:  # or the answer would read like a refusal
+            self.snapshot = self.snapshot._replace(reason=note)
         self.mode, self.by_operator = mode, note is None
         self._fault = self._refusal = None
         if note is None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -74,22 +75,37 @@ async def _alert(member: "Member", successor: Peer) -> None:
 
 
 async def _pass_on(member: "Member", successor: Peer, origin: Origin) -> None:
-    links, epoch = member.runtime.links, member.roster.lease.epoch
-    for loop in member.runtime.loops.values():
-        loop.drop_move("control was handed over")
-    for warrant in member.warrants.values():
-        warrant.revoke()
-    await until(lambda: not any(links[name].writing for name in member.me.sees), 0.5)
-    # Where a write is still unanswered, the successor waits for the heartbeat's silence instead.
-    settled = (name for name in member.me.sees if not links[name].writing and links[name].problem is None)
-    final = {name: member.warrants[name].count for name in settled}
+    """The lease goes first, while control goes on. The heartbeat then tells the moment, with no database."""
+    links, pulses, epoch = member.runtime.links, member.runtime.pulses, member.roster.lease.epoch
+    final = {
+        name: pulses[name].final_count() for name in member.me.sees if pulses[name].sees(time.monotonic())
+    }
     passing = partial(
         groups.pass_on, group=member.group, epoch=epoch, to=successor.id, span=member.span, final=final
     )
     event = Event(origin, "handover", detail={"old": member.me.name, "new": successor.name})
+
+    def taken() -> bool:
+        holder = member.roster.holder
+        return holder is not None and holder.id == successor.id and not holder.eager
+
+    for loop in member.runtime.loops.values():
+        loop.drop_move("control was handed over")
+    for warrant in member.warrants.values():
+        warrant.renounce()
     try:
         await member.journal.write(passing, event)
         member.given_up = epoch
+        await until(taken, 3.0)
+        for warrant in member.warrants.values():
+            warrant.paused = True
+        # Where a write stays unanswered there is no final count, and the successor waits for silence instead.
+        await until(lambda: not any(links[name].writing for name in final), 0.5)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0.5):
+                await asyncio.gather(
+                    *(pulses[n].sign_off(count) for n, count in final.items() if not links[n].writing)
+                )
     finally:
         # If that failed and the lease is still ours, the next exchange makes us active again.
         member.stand_down(f"handing over to {successor.name}")

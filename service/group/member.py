@@ -31,7 +31,7 @@ from service.store.lane import Lane
 log = logging.getLogger(__name__)
 
 # Seconds between exchanges with the database: as a rule, and while a handover is under way.
-TICK, QUICK_TICK = 0.2, 0.005
+TICK, QUICK_TICK = 0.2, 0.02
 # For so long a standby must see more of the plant than we do, before we yield to it.
 OUTSEEN = 0.6
 
@@ -152,7 +152,8 @@ class Member:
         sent, lease, pulses = time.monotonic(), self.roster.lease, self.runtime.pulses
         ready = self.active or (self.caught_up and not self.leaving)
         sees = frozenset(name for name, pulse in pulses.items() if ready and pulse.sees(sent))
-        self.me = me = replace(self.me, sees=sees, eager=lease.successor == self.me.id)
+        eager = not self.active and self.me.id in (lease.successor, lease.holder)
+        self.me = me = replace(self.me, sees=sees, eager=eager)
         self._explain(sent)
         quiet = all(self.warrants[name].is_quiet(max(lease.span, self.span)) for name in sees)
         vacant = lease.expired and not self.active and bool(sees) and quiet and not self._outseen()
@@ -209,6 +210,7 @@ class Member:
         if not self.active:
             return
         self._outseen_since = math.inf
+        self.nudge.set()
         self.history.resume(mark)
         self.step_tests.recover(unfinished)
         detail = {"member": self.me.name, "epoch": lease.epoch}

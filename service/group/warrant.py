@@ -20,7 +20,7 @@ class Warrant:
         self._valid = span * (1 - MARGIN)
         self._wait = span
         self._final: float | None = None
-        self._engaged = False
+        self._engaged = self._renounced = False
         self._granted = self._lease_until = self._beat_until = -math.inf
         self._count, self._since, self._quiet = math.nan, math.inf, 0.0
 
@@ -37,21 +37,32 @@ class Warrant:
     def engaged(self) -> bool:
         return self._engaged
 
+    @property
+    def expecting(self) -> bool:
+        """A handover's final count may come at any moment."""
+        return self._final is not None and not self._engaged and not self.is_quiet(self._wait)
+
     def is_quiet(self, span: float) -> bool:
         return self._quiet >= span
 
     def grant(self, epoch: int, wait: float, final: float | None, now: float) -> None:
-        """We hold the lease. `final` is the last count of a holder that has said that it has stopped."""
+        """We hold the lease. In a handover, `final` is the count that the last holder writes on stopping."""
         self.epoch, self._wait, self._final = epoch, wait, final
         self._engaged, self._granted = False, now
 
+    def renounce(self) -> None:
+        """The lease is about to be passed on: from here only our heartbeat keeps the right to write."""
+        self._renounced, self._lease_until = True, -math.inf
+
     def revoke(self) -> None:
         self.epoch, self._engaged, self._final, self.paused = 0, False, None, False
-        self._beat_until = -math.inf
+        self._renounced, self._beat_until = False, -math.inf
         self._since, self._quiet = math.inf, 0.0
 
     def renewed(self, sent: float) -> None:
         """The database has confirmed the lease, in answer to a request sent then."""
+        if self._renounced:
+            return
         if self._engaged and sent > self.until:  # we stood still, and nobody took over
             self.outage = sent - self.moved_at
         self._lease_until = sent + self._valid

@@ -26,7 +26,7 @@ leases = sa.Table(
     sa.Column("expires", sa.DateTime(timezone=True), nullable=False),
     sa.Column("span", sa.Double, nullable=False),  # the longest for which a holder may write unseen
     sa.Column("successor", sa.Text),
-    sa.Column("final", sa.JSON(none_as_null=True)),  # each heartbeat's last count, after a planned handover
+    sa.Column("final", sa.JSON(none_as_null=True)),  # in a handover, the count on which each heartbeat ends
     sa.Column("file", sa.Text),  # digest of the config file that was merged last
 )
 members = sa.Table(
@@ -37,7 +37,7 @@ members = sa.Table(
     sa.Column("id", sa.Text, nullable=False),  # new at each start
     sa.Column("address", sa.Text, nullable=False),
     sa.Column("sees", sa.JSON, nullable=False),  # the connections on which it could control
-    sa.Column("eager", sa.Boolean, nullable=False),  # it is waiting to be handed the lease
+    sa.Column("eager", sa.Boolean, nullable=False),  # it is about to take over
     sa.Column("file", sa.Text),  # digest of its config file
     sa.Column("seen", sa.DateTime(timezone=True), nullable=False),
 )
@@ -149,7 +149,7 @@ def release(connection: sa.Connection, group: str, holder: str) -> None:
 def pass_on(
     connection: sa.Connection, group: str, epoch: int, to: str, span: float, final: Mapping[str, float] | None
 ) -> None:
-    """Give `to` the next epoch: if the holder has stopped at `final`, or else if the lease has expired."""
+    """Give `to` the next epoch: if the holder will stop at `final`, or else if the lease has expired."""
     ours = leases.c.group == group, leases.c.epoch == epoch
     # This lock waits for a change that the holder is committing, so the new one is sure to read it.
     connection.execute(sa.select(leases.c.epoch).where(*ours).with_for_update())
