@@ -19,7 +19,7 @@ interop: .venv/.test tests/interop/node_modules/.package-lock.json
 	$(PYTEST) tests/interop $(ARGS)
 
 faults: .venv/.test
-	$(PYTEST) tests/faults tests/api/test_fuzz.py $(ARGS)
+	$(PYTEST) --numprocesses 4 tests/faults tests/api/test_fuzz.py $(ARGS)
 
 failover: .venv/.test
 	$(PYTEST) tests/failover tests/group $(ARGS)

@@ -13,7 +13,11 @@ def recording(separator=",", decimal="."):
 
 
 async def test_an_uploaded_file_gives_its_model(api):
-    files = recording().encode(), recording(";", ",").encode("utf-16"), recording().encode() + b"\r\n" * 150_000
+    files = (
+        recording().encode(),
+        recording(";", ",").encode("utf-16"),
+        recording().encode() + b"\r\n" * 150_000,
+    )
     for content in files:
         query = {"input": "valve", "pv": "3", "model": "fopdt", "start": 2}
         fit = (await api.post("/identify", params=query, content=content)).raise_for_status().json()
