@@ -136,10 +136,13 @@ class Pair(Site):
 
     def check_one_writer(self):
         """Every output came with an epoch, and no epoch came after a later one."""
-        epochs = self.epochs()
-        assert all(one[1] <= two[1] for one, two in itertools.pairwise(epochs)), "two writers interleaved"
-        stamped = {time for time, _ in epochs}
-        assert all(
-            row.time in stamped for row in self.record() if row.tag in ("OUT", "ACTIVE") and row.plant != "E"
+        rows = list(self.record())
+        # The last request may be only partly in the file yet.
+        rows = [row for row in rows if row.time < rows[-1].time]
+        epochs = [row for row in rows if row.plant == "E"]
+        assert all(one.value <= two.value for one, two in itertools.pairwise(epochs)), (
+            "two writers interleaved"
         )
+        stamped = {row.time for row in epochs}
+        assert [row for row in rows if row.tag in ("OUT", "ACTIVE") and row.time not in stamped] == []
         assert self.stray_writes() == ([], [])
