@@ -8,23 +8,23 @@ class Fade:
     period after the transfer. Each further lag rounds one more derivative.
     """
 
-    __slots__ = ("_left", "_life", "_stages", "pole", "value")
+    __slots__ = ("_life", "left", "pole", "stages", "value")
 
     def __init__(self, pole: float, order: int) -> None:
         """`pole` is the share that one lag keeps in each period."""
         self.pole = float(pole)
         self._life = int((40 + 3 * order) / (1 - pole))  # Until nothing is left above rounding.
-        self._stages = [0.0] * order
+        self.stages = [0.0] * order
         self.clear()
 
     def clear(self) -> None:
-        self._stages = [0.0] * len(self._stages)
-        self.value, self._left = 0.0, 0
+        self.stages = [0.0] * len(self.stages)
+        self.value, self.left = 0.0, 0
 
     def add(self, amount: float) -> None:
         if amount:
-            self._stages = [stage + float(amount) for stage in self._stages]
-            self.value, self._left = self._stages[-1], self._life
+            self.stages = [stage + float(amount) for stage in self.stages]
+            self.value, self.left = self.stages[-1], self._life
 
     def use_up(self, amount: float) -> float:
         """Take `amount` off the offset, as far as that brings it nearer to zero. Returns the rest."""
@@ -32,23 +32,23 @@ class Fade:
             return amount
         taken = min(amount, self.value, key=abs)
         kept = float(1 - taken / self.value)
-        self._stages = [stage * kept for stage in self._stages]
-        self.value = self._stages[-1]
+        self.stages = [stage * kept for stage in self.stages]
+        self.value = self.stages[-1]
         return amount - taken
 
     def resume(self, other: "Fade") -> None:
         """Go on from where `other` is, at this fade's own pace."""
         self.clear()
         self.add(other.value)
-        if len(self._stages) == len(other._stages):
-            self._stages[:] = other._stages
+        if len(self.stages) == len(other.stages):
+            self.stages[:] = other.stages
 
     def advance(self) -> None:
-        if self._left > 1:
-            self._left -= 1
-            stages, pole, value = self._stages, self.pole, 0.0
+        if self.left > 1:
+            self.left -= 1
+            stages, pole, value = self.stages, self.pole, 0.0
             for index, stage in enumerate(stages):
                 value = stages[index] = pole * stage + (1 - pole) * value
             self.value = value
-        elif self._left:
+        elif self.left:
             self.clear()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controllers.history import History
 from controllers.polynomials import Array, companion, weights
 
 DRIVE, DEFICIT, SETPOINT = -3, -2, -1
@@ -49,6 +50,12 @@ class Law:
     fade_order: int = 1
     feedback_gain: float = 0.0
     in_transit: Array = field(default_factory=lambda: np.zeros(0))
+
+    def disturbance_of_origin(self, history: History) -> float:
+        """The part of the disturbance that has gone into moves of the operating point."""
+        per_pv, per_output = self.disturbance_at_rest
+        moved = per_pv * (history.pv_origin - history.start[0])
+        return moved + per_output * (history.output_origin - history.start[1])
 
     def unrest_from(self, old: "Law", vector: Array) -> Array:
         """How far from rest the filters are, if each is as far as its counterpart in `old` at `vector`."""

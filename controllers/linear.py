@@ -1,5 +1,6 @@
 """The block that runs any linear law: the step, transfers, gaps in the pv and inheritance."""
 
+from collections.abc import Iterable
 from copy import copy, deepcopy
 from math import isfinite
 
@@ -20,7 +21,10 @@ _MEMORY_RANGE = (128, 4096)
 
 
 class LinearBlock(Block):
-    """`law` holds the equations. Beside its state there is only the fades of a transfer."""
+    """`law` holds the equations. Beside its state there is only the fades of a transfer.
+
+    A `Bank` does the work of `observe` and `control` while the block is steady, so no subclass alters them.
+    """
 
     def __init__(self, law: Law) -> None:
         self.law = law
@@ -101,10 +105,36 @@ class LinearBlock(Block):
 
     @property
     def disturbance(self) -> float:
-        history, (per_pv, per_output) = self.history, self.law.disturbance_at_rest
-        moved = per_pv * (history.pv_origin - history.start[0])
-        moved += per_output * (history.output_origin - history.start[1])
-        return float(ddot(self.law.disturbance, self._vector) + moved)
+        return float(ddot(self.law.disturbance, self._vector) + self.law.disturbance_of_origin(self.history))
+
+    def extra(self) -> float:
+        """What a kind of block adds to its law's output. It must not change while the block is steady."""
+        return 0.0
+
+    @property
+    def steady(self) -> bool:
+        """In auto, after a `control`, with nothing under way but the fades."""
+        return self._wanted is not None and not (
+            self._old or self._lost or self._entering or self.history.gap
+        )
+
+    def suspend(self) -> tuple[History, Array, tuple[Fade, Fade], float, float, float | None]:
+        """For a bank: the history, v, the fades, the set point, and the outputs applied and wanted."""
+        history, fades = self.history, (self._setpoint_fade, self._output_fade)
+        del self.history  # so that a step before `resume` fails, and does not act on old values
+        return history, self._vector, fades, self._asked, self._applied, self._wanted
+
+    def resume(
+        self,
+        history: History,
+        vector: Array,
+        fades: Iterable[tuple[list[float], float]],
+        applied: float,
+        wanted: float,
+    ) -> None:
+        self.history, self._vector[:], self._applied, self._wanted = history, vector, applied, wanted
+        for fade, (stages, left) in zip((self._setpoint_fade, self._output_fade), fades, strict=True):
+            fade.stages, fade.value, fade.left = stages, stages[-1], int(left)
 
     def inherit(self, old: Block) -> None:
         law = self.law
@@ -145,7 +175,8 @@ class LinearBlock(Block):
         self._setpoint_fade.resume(old._setpoint_fade)
         # A slower tuning does not brake the push of a quick one, so that fades at up to twice the old pace.
         quick = old.law.fade * (old.law.fade / law.fade)
-        pole = min(law.fade, quick, old._output_fade.pole if old._output_fade.value else 1)
+        fading = abs(old._output_fade.value) > 1e-9 * abs(old._applied)  # and not just left by rounding
+        pole = min(law.fade, quick, old._output_fade.pole if fading else 1)
         self._output_fade = Fade(pole, law.fade_order)
         self._output_fade.resume(old._output_fade)
 
@@ -214,7 +245,7 @@ class LinearBlock(Block):
         wanted: float = ddot(law.wanted, self._vector)
         if span := len(law.in_transit):
             wanted += ddot(history.outputs, law.in_transit, span, history.now)
-        return wanted - (self._applied - history.output_origin)
+        return wanted - (self._applied - history.output_origin) + self.extra()
 
     def _settle(self) -> None:
         """Put the filters at rest, as if the set point had always been the present pv."""

@@ -61,8 +61,8 @@ class Proportional(LinearBlock):
     def _holding(self, pv: float) -> float:
         return self._bias
 
-    def _move(self) -> float:
-        return super()._move() + (self._bias - self.history.output_origin)
+    def extra(self) -> float:
+        return self._bias - self.history.output_origin
 
 
 def gains(tuning: Tuning) -> Gains:

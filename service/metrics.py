@@ -18,8 +18,8 @@ from service.control.loop import Loop
 from service.facade import Service
 from service.modes import Mode
 from service.pacing import slices
-from service.scan import BUCKETS
 from service.tag import Quality
+from service.timings import BUCKETS
 
 Source = TypeVar("Source")
 

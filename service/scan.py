@@ -3,21 +3,23 @@
 import asyncio
 import math
 import time
-from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 from controllers.limits import clamp
 from service.control.actuator import Actuator
+from service.control.convoy import Convoy
+from service.control.fleet import MOST_SEATS, Fleet
 from service.control.loop import Loop
 from service.control.outlet import Outlet
 from service.group.duty import Duty
 from service.opcua.channel import Channel
 from service.pulse import Pulse
 from service.tag import Tag
+from service.timings import Timings
 
-BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
 # A group steps for a slice of time, then rests so that other groups and requests get their turn. Each slice
 # costs a Write, so it is as long as the fastest other group can bear: a share of its period, within bounds.
 SLICE_SHARE, SLICE_BOUNDS, REST = 0.04, (0.002, 0.02), 0.0005
@@ -29,7 +31,7 @@ LANES = 4
 class _Turn:
     """What is left of one scan."""
 
-    waiting: deque[Outlet]
+    waiting: deque[Outlet | Convoy]
     missed: int
     read_at: float
     doubted: bool = False  # the outputs have been read a second time
@@ -45,18 +47,7 @@ class _Slice:
     loops: list[Loop] = field(default_factory=list)
     actuators: list[Actuator] = field(default_factory=list)
     outputs: list[tuple[Tag, float]] = field(default_factory=list)
-
-
-class Timings:
-    """A histogram of seconds."""
-
-    def __init__(self) -> None:
-        self.counts = [0] * (len(BUCKETS) + 1)
-        self.total = 0.0
-
-    def add(self, seconds: float) -> None:
-        self.counts[bisect_left(BUCKETS, seconds)] += 1
-        self.total += seconds
+    convoys: dict[Convoy, list[tuple[Tag, float]]] = field(default_factory=dict)
 
 
 class ScanGroup:
@@ -68,6 +59,7 @@ class ScanGroup:
         self.period = channel.period
         self.loops: dict[str, Loop] = {}
         self.outlets: list[Outlet] = []
+        self.fleet = Fleet(self.period)
         self.scans = self.missed = self.just_missed = self.write_errors = 0
         self.lateness, self.duration = Timings(), Timings()
         # Called at the end of each scan, once the snapshots are out. They must be quick, and must not wait.
@@ -108,6 +100,7 @@ class ScanGroup:
         self.outlets.sort(key=lambda outlet: -outlet.depth)
 
     async def remove(self, loop: Loop) -> None:
+        loop.get_off()
         del self.loops[loop.name]
         self._flagged.pop(loop, None)
         loop.outlet.loops.remove(loop)
@@ -136,15 +129,22 @@ class ScanGroup:
             self.missed += missed
             self.lateness.add(max(started - deadline, 0))
             self.duration.add(self._finished - started)
+            await self.board(until=deadline + self.period / 2)
             deadline = await self._wait(deadline + self.period)
+
+    async def board(self, until: float) -> None:
+        """In time to spare, put the loops whose scans are routine into convoys."""
+        await self._in_slices(self.fleet.board(self.loops.values()), until)
 
     async def scan(self, missed: int) -> None:
         now = time.monotonic()
         lapses = self._pulse.check_lapse(now) if self._pulse else 0
         doubt, self._lapses = missed > 0 or lapses != self._lapses, lapses
-        await self.channel.read(self._to_read(self.outlets, now, doubt))
+        await self.channel.read(self._to_read(self._movers(), now, doubt))
 
-        turn = _Turn(deque(self.outlets), missed, time.monotonic())
+        for convoy in self.fleet.convoys:
+            convoy.begin()
+        turn = _Turn(self._movers(), missed, time.monotonic())
         first = self._step(turn)
         if turn.waiting:
             gate = asyncio.Lock()
@@ -158,6 +158,12 @@ class ScanGroup:
         self.just_missed = missed
         for observer in self.observers:
             observer(self)
+
+    def _movers(self) -> deque[Outlet | Convoy]:
+        alone = (outlet for outlet in self.outlets if outlet.loops[0].convoy is None)
+        # Often every loop rides, and then looking at each would be a good part of the scan's cost.
+        everyone_rides = sum(map(len, self.fleet.convoys)) == len(self.outlets)
+        return deque([*self.fleet.convoys, *(() if everyone_rides else alone)])
 
     async def _work_off(self, turn: _Turn, gate: asyncio.Lock) -> None:
         while True:
@@ -185,17 +191,23 @@ class ScanGroup:
         self._blind = link is not None
         if self._duty:
             stepped.allowed = self._duty.judge(now, stepped.wall, self.loops.values(), link)
-        fastest = min((other.period for other in self.neighbours if other is not self), default=math.inf)
-        until = now + clamp(SLICE_SHARE * fastest, *SLICE_BOUNDS)
+        until, room = now + self._slice_length(), MOST_SEATS
         while waiting:
-            outlet = waiting.popleft()
-            if not outlet.loops:  # removed since the scan began
-                continue
-            stepped.loops += outlet.loops
-            if (raw := outlet.step(now, link, missed)) is not None and isinstance(outlet, Actuator):
-                stepped.actuators.append(outlet)
-                stepped.outputs.append((outlet.out, raw))
-            if clock() >= until:
+            mover = waiting.popleft()
+            if isinstance(mover, Convoy):
+                outputs, strays = mover.step(now, sound=link is None and not missed)
+                waiting += strays
+                if outputs:
+                    stepped.convoys[mover] = outputs
+                    room -= len(outputs)
+            elif mover.loops:  # or it has been removed since the scan began
+                stepped.loops += mover.loops
+                if mover.loops[0].convoy is not None:
+                    mover.loops[0].get_off()
+                if (raw := mover.step(now, link, missed)) is not None and isinstance(mover, Actuator):
+                    stepped.actuators.append(mover)
+                    stepped.outputs.append((mover.out, raw))
+            if clock() >= until or room < MOST_SEATS / 2:
                 break
         return stepped
 
@@ -207,22 +219,45 @@ class ScanGroup:
             if (tag := self._flagged.get(loop)) and (raw := loop.handshake.due()) is not None
         ]
         # Outputs first, so that the PLC never takes an output that it has not been given yet.
-        errors = await (self._duty or self.channel).write(stepped.outputs + [f[1:] for f in flags])
+        writes = [*stepped.outputs, *chain(*stepped.convoys.values()), *(flag[1:] for flag in flags)]
+        errors = await (self._duty or self.channel).write(writes)
 
         for actuator, error in zip(stepped.actuators, errors, strict=False):
             actuator.wrote(error)
-        for (loop, _, raw), error in zip(flags, errors[len(stepped.outputs) :], strict=True):
+        for (loop, _, raw), error in zip(flags, errors[len(errors) - len(flags) :], strict=True):
             loop.handshake.wrote(raw, error)
         self.write_errors += len(errors) - errors.count(None)
-        now, wall = stepped.now, stepped.wall
+        now, wall, first = stepped.now, stepped.wall, len(stepped.outputs)
         for loop in stepped.loops:
             loop.publish(now, wall)
+        for convoy, outputs in stepped.convoys.items():
+            await self._in_slices(convoy.conclude(errors[first : first + len(outputs)], now, wall))
+            first += len(outputs)
 
-    def _to_read(self, outlets: Iterable[Outlet], now: float, doubt: bool) -> list[Tag]:
+    def _to_read(self, movers: Iterable[Outlet | Convoy], now: float, doubt: bool) -> list[Tag]:
         """The outputs that may not be as we left them, each with its loops' `active` tags."""
-        read = [each for each in outlets if isinstance(each, Actuator) and each.wants_read(now, doubt)]
-        flags = [tag for each in read for loop in each.loops if (tag := loop.handshake.active)]
+        read: list[Actuator] = []
+        for mover in movers:
+            if isinstance(mover, Convoy):
+                read += mover.to_read(now, doubt)
+            elif isinstance(mover, Actuator) and mover.wants_read(now, doubt):
+                read.append(mover)
+        flagged = read if self._flagged else ()
+        flags = [tag for each in flagged for loop in each.loops if (tag := loop.handshake.active)]
         return [each.out for each in read] + flags + (self._duty.unread if self._duty else [])
+
+    def _slice_length(self) -> float:
+        fastest = min((other.period for other in self.neighbours if other is not self), default=math.inf)
+        return clamp(SLICE_SHARE * fastest, *SLICE_BOUNDS)
+
+    async def _in_slices(self, work: Iterator[None], until: float = math.inf) -> None:
+        rest_at = time.monotonic() + self._slice_length()
+        for _ in work:
+            if (now := time.monotonic()) > until:
+                return
+            if now > rest_at:
+                await asyncio.sleep(REST)
+                rest_at = time.monotonic() + self._slice_length()
 
     async def _wait(self, deadline: float) -> float:
         """Sleep until the deadline. A slow group starts over when its link is back, not a period later."""

@@ -18,17 +18,21 @@ LATENCY = 0.25
 PROBE = 0.01
 
 
+def writes_remembered(period: float) -> int:
+    return 1 + int(LATENCY / period)
+
+
 class Actuator(Outlet):
     def __init__(self, record: LoopRecord) -> None:
         super().__init__()
         self.out, self.readback = required_tag(record, "out"), make_tag(record, "readback")
         self.tags = (self.out, self.readback) if self.readback else (self.out,)
-        self._recent: deque[float] = deque(maxlen=1 + int(LATENCY / record.definition.period))
+        self._recent: deque[float] = deque(maxlen=writes_remembered(record.definition.period))
         self._sent = math.nan
         self._read = False
         # Spread over the interval, so that no one scan reads every output.
         self._phase = zlib.crc32(self.out.address.encode()) / 2**32
-        self._check_at = self._doubt_until = -math.inf
+        self.check_at = self._doubt_until = -math.inf
 
     @property
     def commanded(self) -> float:
@@ -38,11 +42,32 @@ class Actuator(Outlet):
     def resolution(self) -> float:
         return abs(self.out.gain) if self.out.number_type.whole else 2e-7 * abs(self.out.value)
 
+    @property
+    def routine(self) -> bool:
+        troubled = self.follows or self.watched or self.limited or self.obstacle or self.out.problem
+        return len(self.loops) == 1 and self._stride == math.inf and not troubled
+
+    @property
+    def out_tolerance(self) -> float:
+        return 1e-6 * self._span
+
+    @property
+    def readback_tolerance(self) -> float:
+        return self.loops[0].record.definition.alarms.readback or 0.02 * self._span
+
+    def skip_to(
+        self, wanted: float, sent: float, applied: float, position: float, written: list[float]
+    ) -> None:
+        """After routine scans, whose last outputs were `written`. The one `sent` may yet be refused."""
+        self._unrounded, self._sent, self.applied = wanted, sent, applied
+        self.position = None if self.readback is None else position
+        self._recent.extend(written)
+
     def wants_read(self, now: float, doubt: bool) -> bool:
         """Asked once before each step. There is `doubt` after a lapse in which the PLC may have acted."""
-        self._read = self.follows or self.watched or doubt or now >= self._check_at or now < self._doubt_until
-        if now >= self._check_at:
-            self._check_at = (
+        self._read = self.follows or self.watched or doubt or now >= self.check_at or now < self._doubt_until
+        if now >= self.check_at:
+            self.check_at = (
                 math.floor(now / CHECK_INTERVAL - self._phase) + 1 + self._phase
             ) * CHECK_INTERVAL
         return self._read
@@ -63,7 +88,7 @@ class Actuator(Outlet):
         self.obstacle, self.known = None, True
         self.position = None if readback is None else readback.value
         self.intruded = changed = (
-            self._read and not self.follows and not self._is_recent(out.value, 1e-6 * self._span)
+            self._read and not self.follows and not self._is_recent(out.value, self.out_tolerance)
         )
         if changed:
             self.overridden, self._doubt_until = now >= self._doubt_until, now + CHECK_INTERVAL
@@ -74,12 +99,14 @@ class Actuator(Outlet):
         )
         if self.follows or changed:
             self.applied = out.value
-            if readback is not None and abs(readback.value - out.value) > self._tolerance:
+            if readback is not None and abs(readback.value - out.value) > self.readback_tolerance:
                 self.applied = readback.value
             self._unrounded = self.applied
             self._recent.clear()
             self._recent.append(out.value)
-        elif readback is not None and not self._is_recent(readback.value, tolerance := self._tolerance):
+        elif readback is not None and not self._is_recent(
+            readback.value, tolerance := self.readback_tolerance
+        ):
             # Only the excess counts: a small error of calibration would otherwise leave an offset in the pv.
             self.applied = min(max(self.applied, readback.value - tolerance), readback.value + tolerance)
             self.limited = True
@@ -109,7 +136,3 @@ class Actuator(Outlet):
     @property
     def _span(self) -> float:
         return self.loops[0].high - self.loops[0].low
-
-    @property
-    def _tolerance(self) -> float:
-        return self.loops[0].record.definition.alarms.readback or 0.02 * self._span

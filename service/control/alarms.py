@@ -36,12 +36,16 @@ class Alarms:
         self._since: dict[Alarm, float] = {}
         self._on: dict[Alarm, tuple[str, float]] = {}
 
+    @property
+    def quiet(self) -> bool:
+        return not (self._noted or self._since or self._on)
+
     def note(self, alarm: Alarm, text: str, delay: float = 0.0) -> None:
         """The alarm comes on once its condition has held for `delay` seconds."""
         self._noted[alarm] = text, delay
 
     def settle(self, now: float) -> None:
-        if not (self._noted or self._since or self._on):
+        if self.quiet:
             return
         self._since = {alarm: self._since.get(alarm, now) for alarm in self._noted}
         for alarm, (text, delay) in self._noted.items():

@@ -49,6 +49,11 @@ class Controller:
         self._feedforward = tuning.feedforward and Feedforward(tuning.feedforward, period)
         self._added = self._added_at_entry = 0.0
 
+    @property
+    def routine(self) -> bool:
+        """Its block is all that acts."""
+        return self.warm and not (self.schedule or self._feedforward or self._added)
+
     def inherit(self, old: "Controller") -> None:
         self._added, self._added_at_entry = old._added, old._added_at_entry
         if self._feedforward and old._feedforward and self._feedforward.settings == old._feedforward.settings:

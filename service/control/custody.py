@@ -37,6 +37,11 @@ class Custody:
         self._period = period
         self._controlled = False  # in this run of the service: a start is judged by max_outage alone
 
+    @property
+    def longest_pause(self) -> float:
+        """Between two scans with no obstacle. Up to this, `judge` has nothing to say."""
+        return self._period + min(self._max_outage / 2, self._period)
+
     def renew(self, now: float, new_mode: bool) -> None:
         """An operator has acted, so the clocks start again."""
         self.last_good = now

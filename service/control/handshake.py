@@ -22,6 +22,13 @@ class Handshake:
             return Obstacle(Cause.FAULT, problem)
         return WITHHELD if self.remote is not None and not self.remote.value else None
 
+    @property
+    def routine(self) -> bool:
+        """Control is granted and taken, and `active` says so."""
+        return self.obstacle() is None and (
+            self.active is None or bool(self.claim and self.ours and self.active.value)
+        )
+
     def inherit(self) -> None:
         """A claim that an earlier member of the group left is now ours to give back."""
         self.ours |= self.active is not None and self.active.value == 1

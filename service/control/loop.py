@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from controllers.limits import clamp
 from service.control.alarms import Alarm, Alarms
@@ -32,6 +33,9 @@ from service.records import Event, LoopRecord
 from service.snapshot import BEFORE_FIRST_SCAN, Snapshot
 from service.tag import Tag
 
+if TYPE_CHECKING:
+    from service.control.convoy import Convoy
+
 log = logging.getLogger(__name__)
 
 UNCLAIMED = "the PLC keeps the output until an operator sets it, or the mode"
@@ -41,6 +45,7 @@ class Loop:
     """In a scan its outlet calls `sense`, `step` and, after a write, `wrote`; then the scan calls `publish`.
 
     The commands (`set_*`, `reconfigure`) never wait, nor does a step, so each lands whole between steps.
+    Whatever changes a loop must first call `get_off`, since a convoy does not look at it again.
     """
 
     def __init__(
@@ -78,6 +83,8 @@ class Loop:
         self.by_operator = False  # in manual, the output is imcd's to keep
         self._refusal: str | None = None
         self._fault: str | None = None
+        self.convoy: Convoy | None = None
+        self.calm = 0  # routine scans in a row, since the last command
         self._configure()
         outlet.loops.append(self)
 
@@ -117,10 +124,46 @@ class Loop:
         """Shed, or left in manual by imcd until an operator comes."""
         return self.custody.shed or (self.record.operation.note is not None and not self.by_operator)
 
+    @property
+    def routine(self) -> bool:
+        """Its last scan was plain auto, with nothing limited, waiting or worth telling."""
+        setpoint, log = self.setpoint, self._log
+        return (
+            self._engaged is self.mode is AUTO
+            and not (self.obstacle or self._refusal or self._fault or self.from_above or self.standing_by)
+            and not (log.interruption or log.record.operation.note or log.record.definition.select)
+            and not (setpoint.limited or setpoint.offset or self.feedforward.tag or self.schedule.tag)
+            and self.outlet.routine
+            and self.controller.routine
+            and self.handshake.routine
+            and self.alarms.quiet
+        )
+
+    def get_off(self) -> None:
+        self.calm = 0
+        if self.convoy is not None:
+            self.convoy.release(self)
+
+    def skip_to(self, wanted: float, last_good: float) -> None:
+        """After routine scans in a convoy."""
+        self._wanted, self.custody.last_good = wanted, last_good
+
+    def shift_setpoint(self, offset: float) -> None:
+        """For a step test. The offset is never stored."""
+        self.get_off()
+        self.setpoint.offset = offset
+
+    def watch_output(self, watched: bool) -> None:
+        """Whether it is read back in every scan."""
+        self.get_off()
+        self.outlet.watched = watched
+
     def set_setpoint(self, value: float) -> None:
+        self.get_off()
         self._log.operate(setpoint=value)
 
     def set_mode(self, mode: Mode, now: float, note: str | None = None) -> None:
+        self.get_off()
         if changed := mode is not self.mode:
             self._target = self.setpoint.from_outer = self.from_above = None
             self._idle = math.inf
@@ -137,11 +180,13 @@ class Loop:
         self._log.operate(mode=mode, note=note, held_since=None)
 
     def set_output(self, value: float) -> None:
+        self.get_off()
         self._target, self._unsent, self.by_operator = value, True, True
         self._log.operate(note=None)
 
     def reconfigure(self, record: LoopRecord, controller: Controller) -> None:
         """Take a new tuning, or new limits. The tags and the period stay."""
+        self.get_off()
         controller.inherit(self.controller)
         self._log.record = replace(record, operation=self.record.operation)
         self.controller, self._fault = controller, None
@@ -149,6 +194,7 @@ class Loop:
 
     def adopt(self, record: LoopRecord) -> None:
         """Take the mode and the set point that another process has stored."""
+        self.get_off()
         if record.operation.mode is not self.mode:
             self.set_mode(record.operation.mode, 0.0, "")
         self._log.record = record
@@ -159,16 +205,19 @@ class Loop:
         return self._target is not None and (self._unsent or self.mode is MANUAL)
 
     def drop_move(self, cause: str) -> None:
+        self.get_off()
         self._let_go(cause)
 
     def stand_by(self) -> None:
         """Follow the plant, as in manual, and claim nothing."""
+        self.get_off()
         self.standing_by, self._idle, self._target = True, math.inf, None
         self.handshake.ours = False
         self._log.start_again()
 
     def take_over(self, now: float, wall: float, outage: float) -> None:
         """As at a start, after `outage` seconds in which no process had the loop."""
+        self.get_off()
         operation, active = self.record.operation, self.handshake.active
         held = wall - operation.held_since.timestamp() if operation.held_since else 0.0
         self.custody.renew(now - max(outage, held), True)

@@ -17,13 +17,13 @@ class Measurement:
         self.problem: str | None = None
         self._alarms = alarms
         self._accepted = self._accepted_at = math.nan
-        self._seen = self._changed_at = math.nan
+        self._seen = self.changed_at = math.nan
         self.configure(rules)
 
     def configure(self, rules: Validation) -> None:
         self.tag.accept_uncertain = rules.accept_uncertain
-        self._max_rate, self._frozen_time = rules.max_rate, rules.frozen_time
-        self._low, self._high = rules.bounds
+        self.max_rate, self.frozen_time = rules.max_rate, rules.frozen_time
+        self.low, self.high = rules.bounds
 
     def sample(self, now: float, link: str | None) -> None:
         tag = self.tag
@@ -45,14 +45,19 @@ class Measurement:
             if self.quality is _UNCERTAIN:
                 self._alarms.note(Alarm.PV_UNCERTAIN, "the pv is Uncertain, and is used all the same")
 
+    def skip_to(self, value: float, sampled_at: float, changed_at: float) -> None:
+        """After samples that were all Good and valid."""
+        self.value = self._accepted = self._seen = value
+        self._accepted_at, self.changed_at = sampled_at, changed_at
+
     def _validate(self, now: float, value: float) -> tuple[Alarm, str] | None:
         if value != self._seen:
-            self._seen, self._changed_at = value, now
-        if not self._low <= value <= self._high:
-            return Alarm.PV_RANGE, f"the pv is outside its range, {self._low:g} to {self._high:g}"
+            self._seen, self.changed_at = value, now
+        if not self.low <= value <= self.high:
+            return Alarm.PV_RANGE, f"the pv is outside its range, {self.low:g} to {self.high:g}"
         # Measured from the last value accepted, so a spike is skipped and a true step is believed in time.
-        if self._max_rate and abs(value - self._accepted) > self._max_rate * (now - self._accepted_at):
-            return Alarm.PV_RATE, f"the pv moved faster than {self._max_rate:g} a second"
-        if self._frozen_time and now - self._changed_at > self._frozen_time:
-            return Alarm.PV_FROZEN, f"the pv is frozen: unchanged for more than {self._frozen_time:g} s"
+        if self.max_rate and abs(value - self._accepted) > self.max_rate * (now - self._accepted_at):
+            return Alarm.PV_RATE, f"the pv moved faster than {self.max_rate:g} a second"
+        if self.frozen_time and now - self.changed_at > self.frozen_time:
+            return Alarm.PV_FROZEN, f"the pv is frozen: unchanged for more than {self.frozen_time:g} s"
         return None

@@ -65,6 +65,11 @@ class Outlet:
         self.follows = error is not None or not driven
 
     @property
+    def routine(self) -> bool:
+        """It wrote what its one loop wanted, and expects nothing else of the next scan."""
+        return False
+
+    @property
     def commanded(self) -> float:
         """The output as it was last given, whatever the actuator made of it."""
         return self._unrounded

@@ -158,7 +158,7 @@ class StepTests:
             if test.fitting:
                 test.fitting.cancel()
             if loop := self._runtime.loops.get(name):
-                loop.outlet.watched = False
+                loop.watch_output(False)
         self._tests.clear()
 
     async def run(self) -> None:
@@ -249,7 +249,7 @@ class StepTests:
     def _enter(self, name: str, state: str, reason: str | None) -> None:
         test = self._tests[name]
         if loop := self._runtime.loops.get(name):
-            loop.outlet.watched = test.way_back is not None
+            loop.watch_output(test.way_back is not None)
         test.report, test.stored = test.report | {"state": state, "reason": reason}, False
         self._unsaved.set()
         self._journal.report(Event(Origin(SERVICE_AUTHOR, reason), "step_test", name, {"state": state}))

@@ -16,7 +16,7 @@ READ_LAG = 1.0
 
 
 class Run:
-    """Ends either complete, or with `aborted` saying why. The set point's offset is never stored."""
+    """Ends either complete, or with `aborted` saying why."""
 
     def __init__(self, loop: Loop, plan: Plan, start: float) -> None:
         self.loop, self.start, self.mode = loop, start, loop.mode
@@ -74,12 +74,12 @@ class Run:
     def abort(self, cause: str, *, restore: bool = True) -> None:
         """The output's way back is `WayBack`'s to make, since nothing may be written on a bad pv."""
         self.done, self.aborted = True, cause
-        self.loop.setpoint.offset = 0.0
+        self.loop.shift_setpoint(0.0)
         self.must_return = restore and self.displaced
 
     def _move(self, offset: float) -> None:
         self._offset = offset
         if self.mode is Mode.AUTO:
-            self.loop.setpoint.offset = offset
+            self.loop.shift_setpoint(offset)
         else:
             self.loop.set_output(self.start + offset)

@@ -1,5 +1,6 @@
 """Loops against plants in simulated time: the real scan, on a channel and a clock of our own."""
 
+import math
 from dataclasses import replace
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -83,6 +84,7 @@ class Bench:
                 self.tags["pv"] = self.plant.pv if self.pv is None else self.pv
                 self._fill(tag for tag in self._inputs if not tag.written)
                 assert next(self.group.scan(missed).__await__(), "done") == "done"
+                assert next(self.group.board(math.inf).__await__(), "done") == "done"
                 self.tags["readback"] = self.valve(self.tags["out"])
                 self.between()
                 self.plant.set_input(self.tags["readback"] + self.load)

@@ -22,7 +22,7 @@ class Tested:
         self.loop, self.way = loop or bench.loop, None
         plan = Plan(step=step, duration=50, pv_low=0, pv_high=200)
         self.run = Run(self.loop, plan, plan.check(self.loop))
-        self.loop.outlet.watched = True
+        self.loop.watch_output(True)
         bench.group.observers.append(self.scanned)
 
     def scanned(self, _):

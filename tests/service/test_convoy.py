@@ -1,0 +1,100 @@
+"""A convoy must change nothing but the cost: the reference is the same loops, stepped one by one."""
+
+import inspect
+import math
+
+import pytest
+
+from service.control.loop import Loop
+from tests.service.bench import Bench, named
+from tests.service.crowd import Crowd
+
+
+def differences(ours, theirs):
+    """Beyond rounding: the sums are taken in another order."""
+    pairs = {key: (ours.get(key, "absent"), theirs.get(key, "absent")) for key in ours | theirs}
+    return {
+        key: (a, b)
+        for key, (a, b) in pairs.items()
+        if a != b and not (type(a) is type(b) is float and math.isclose(a, b, abs_tol=1e-8))
+    }
+
+
+def compare(seed, scans, period, troubles, count=12):
+    riding, alone = (Crowd(seed, count, period, troubles) for _ in range(2))
+    for scan in range(scans):
+        (sent, shown, *rest), (sent_alone, shown_alone, *rest_alone) = riding.scan(True), alone.scan(False)
+        assert not differences(sent, sent_alone), scan
+        assert not differences(shown, shown_alone), scan
+        assert rest == rest_alone, scan
+    return riding.ridden / scans / count
+
+
+@pytest.fixture
+def small_convoys(monkeypatch):
+    monkeypatch.setattr("service.control.fleet.FEWEST", 1)
+    monkeypatch.setattr("service.control.convoy.MOST_STRAYS", 1)
+
+
+@pytest.mark.parametrize(("seed", "period", "troubles"), [(1, 0.5, 0.1), (2, 0.1, 0.05), (3, 0.5, 0.02)])
+def test_writes_reads_snapshots_and_events_are_those_of_loops_alone(small_convoys, seed, period, troubles):
+    assert compare(seed, 450, period, troubles) > 0.3
+
+
+@pytest.fixture
+def bench():
+    """Twenty loops alike, which ride in one convoy."""
+    bench = Bench(mode="auto", setpoint=80.0)
+    for name in map(str, range(19)):
+        bench.tags |= {f"pv{name}": 80.0, f"out{name}": 35.0}
+        bench.add(name, tags=named(pv=f"pv{name}", out=f"out{name}"), mode="auto", setpoint=80.0)
+    bench.group.channel.remove = lambda tags: None
+    bench.run(2)
+    assert riders(bench) == [20]
+    bench.log.clear()
+    return bench
+
+
+def riders(bench):
+    return [len(convoy) for convoy in bench.group.fleet.convoys]
+
+
+def test_a_loop_comes_back_to_its_convoy_once_it_is_calm(bench):
+    bench.loop.set_setpoint(82.0)
+    bench.run(0.5)
+    assert riders(bench) == [19]
+    bench.run(60)
+    assert riders(bench) == [20]
+    assert bench.shown.pv == pytest.approx(82, abs=1e-3)
+
+
+def test_a_convoy_that_has_dwindled_is_given_up(bench):
+    for name in map(str, range(15)):
+        bench.set_mode("manual", name)
+    assert len(bench.run(3)) == 6
+    assert riders(bench) == []
+
+
+async def test_a_removed_loop_is_not_written(bench):
+    await bench.group.remove(bench.group.loops["3"])
+    bench.run(0.5)
+    assert len(bench.log) == 19
+    assert "out3" not in dict(bench.log)
+
+
+def test_an_output_that_is_bound_anew_is_written_as_its_new_type(bench):
+    bench.loop.set_setpoint(81.3)
+    bench.run(3)
+    assert bench.loop.convoy is not None
+    out = bench.loop.outlet.out
+    out.forget()
+    out.number_type = out.number_type.__class__("Int16", -32768, 32767, whole=True)
+    bench.group._lapses = -1  # so that the scan reads every output, and the tag is sound again by the step
+    assert [value % 1 for value in bench.run(3)] == [0] * 6
+
+
+def test_every_command_takes_the_loop_out_of_its_convoy():
+    of_the_scan = {"sense", "step", "wrote", "publish", "skip_to", "get_off"}
+    methods = {name for name, value in vars(Loop).items() if inspect.isfunction(value) and name[0] != "_"}
+    for name in methods - of_the_scan:
+        assert getattr(Loop, name).__code__.co_names[0] == "get_off", name
