@@ -42,7 +42,7 @@ def _tuning(kind, delay):
 class Crowd(Bench):
     """Two crowds with one seed meet the same troubles at the same moments of the same scans."""
 
-    def __init__(self, seed, count, period, troubles):
+    def __init__(self, seed, count, period, troubles, options=None, number_type=None):
         super().__init__(period=period, mode="manual")
         self.chance, self.troubles = random.Random(seed), troubles
         self.names = [f"L{number}" for number in range(count)]
@@ -59,18 +59,21 @@ class Crowd(Bench):
                 "setpoint": 81.0,
             }
             self.tags |= {name + role: value for role, value in starts.items()}
-            self._enlist(name)
+            self._enlist(name, options, number_type)
 
-    def _enlist(self, name):
-        chance, options = self.chance, {}
-        for option in _OPTIONS:
-            options |= option if chance.random() < 0.3 else {}
-        roles = ["pv", "out", *(role for role in _ROLES if chance.random() < 0.4)]
+    def _enlist(self, name, options, number_type):
+        """With `options`, an aimc loop that has every tag."""
+        chance, drawn = self.chance, options is None
+        if drawn:
+            options = {
+                key: value for each in _OPTIONS if chance.random() < 0.3 for key, value in each.items()
+            }
+        roles = ["pv", "out", *(role for role in _ROLES if not drawn or chance.random() < 0.4)]
         tags = named(**{role: name + role for role in roles})
-        tuning = self._any_tuning().plain()
+        tuning = (self._any_tuning() if drawn else _tuning(0, 2.0)).plain()
         setpoint = None if "setpoint" in roles else 81.0
         out = self.add(name, tags=tags, setpoint=setpoint, **tuning, **options).outlet.out
-        out.number_type = chance.choice([FLOAT, DOUBLE, INT16])
+        out.number_type = number_type or chance.choice([FLOAT, DOUBLE, INT16])
         self.tags[name + "out"] = out.to_raw(35.0, 0, 100)
         self.group.channel.remove = lambda tags: None
 
@@ -107,6 +110,7 @@ class Crowd(Bench):
         keep = math.exp(-self.period / 10)
         for name, plant in self.plants.items():
             out = self.group.loops[name].outlet.out
+            self.tags[name + "out"] = self._fault(name, "overwritten") or self.tags[name + "out"]
             if (valve := self._fault(name, "stuck")) is None:
                 valve = self.tags[name + "out"] * out.gain + out.offset
             plant[1].append(valve + (self._fault(name, "load") or 0))
@@ -116,6 +120,9 @@ class Crowd(Bench):
             self.tags[name + "pv"] = self._fault(name, "frozen") or pv
             self.tags[name + "remote"] = 0.0 if self._fault(name, "withheld") else 1.0
 
+    def cause(self, name, kind, value, seconds):
+        self.faults[name][kind] = self.now + seconds, value
+
     def _fault(self, name, kind):
         return self.faults[name].get(kind, (None, None))[1]
 
@@ -124,10 +131,10 @@ class Crowd(Bench):
         if chance.random() > self.troubles:
             return
         name = chance.choice(self.names)
-        loop, size, until = self.group.loops[name], chance.uniform(-6, 6), self.now + chance.uniform(0, 3)
+        loop, size, seconds = self.group.loops[name], chance.uniform(-6, 6), chance.uniform(0, 3)
 
         def fault(kind, value, where=name):
-            self.faults[where][kind] = until, value
+            self.cause(where, kind, value, seconds)
 
         def retune():
             tuning = self._any_tuning()

@@ -6,8 +6,9 @@ import math
 import pytest
 
 from service.control.loop import Loop
+from service.tag import DOUBLE, FLOAT, Quality
 from tests.service.bench import Bench, named
-from tests.service.crowd import Crowd
+from tests.service.crowd import INT16, Crowd
 
 
 def differences(ours, theirs):
@@ -20,14 +21,12 @@ def differences(ours, theirs):
     }
 
 
-def compare(seed, scans, period, troubles, count=12):
-    riding, alone = (Crowd(seed, count, period, troubles) for _ in range(2))
+def agree(riding, alone, scans):
     for scan in range(scans):
         (sent, shown, *rest), (sent_alone, shown_alone, *rest_alone) = riding.scan(True), alone.scan(False)
         assert not differences(sent, sent_alone), scan
         assert not differences(shown, shown_alone), scan
         assert rest == rest_alone, scan
-    return riding.ridden / scans / count
 
 
 @pytest.fixture
@@ -38,7 +37,61 @@ def small_convoys(monkeypatch):
 
 @pytest.mark.parametrize(("seed", "period", "troubles"), [(1, 0.5, 0.1), (2, 0.1, 0.05), (3, 0.5, 0.02)])
 def test_writes_reads_snapshots_and_events_are_those_of_loops_alone(small_convoys, seed, period, troubles):
-    assert compare(seed, 450, period, troubles) > 0.3
+    riding, alone = (Crowd(seed, 12, period, troubles) for _ in range(2))
+    agree(riding, alone, 450)
+    assert riding.ridden > 0.3 * 12 * 450
+
+
+def lasting(kind, value):
+    return lambda crowd: crowd.cause("L0", kind, value, 20)
+
+
+def tag_becomes(role, value):
+    return lambda crowd: crowd.tags.update({f"L0{role}": value})
+
+
+def pause(seconds):
+    return lambda crowd: setattr(crowd, "now", crowd.now + seconds)
+
+
+EDGES = {
+    "pv too low": ({"validation": {"low": 79.9}}, DOUBLE, lasting("spike", -1.5)),
+    "pv too high": ({"validation": {"high": 82.0}}, DOUBLE, lasting("spike", 1.5)),
+    "pv below the set point": ({"alarms": {"deviation": 1.2}}, DOUBLE, lasting("spike", -1.5)),
+    "pv above the set point": ({"alarms": {"deviation": 1.2}}, DOUBLE, lasting("spike", 1.5)),
+    "pv too fast": ({"validation": {"max_rate": 1.0}}, DOUBLE, lasting("spike", 0.7)),
+    "pv frozen": ({"validation": {"frozen_time": 2.2}}, DOUBLE, lasting("frozen", 81.0)),
+    "pv bad": ({}, DOUBLE, lasting("pv", Quality.BAD)),
+    "pv uncertain": ({"validation": {"accept_uncertain": True}}, DOUBLE, lasting("pv", Quality.UNCERTAIN)),
+    "output too high": ({"output": {"low": 0.0, "high": 38.1}}, FLOAT, lasting("load", -4)),
+    "output too low": ({"output": {"low": 33.1, "high": 100.0}}, FLOAT, lasting("load", 4)),
+    "rounding up to a limit": ({"output": {"low": 0.0, "high": 38.9}}, INT16, lasting("load", -3)),
+    "rounding down to a limit": ({"output": {"low": 33.1, "high": 100.0}}, INT16, lasting("load", 2.3)),
+    "output rises too fast": ({"output": {"low": 0, "high": 100, "rate_up": 2}}, FLOAT, lasting("spike", -2)),
+    "output falls too fast": (
+        {"output": {"low": 0, "high": 100, "rate_down": 2}},
+        FLOAT,
+        lasting("spike", 2),
+    ),
+    "another writer": ({}, DOUBLE, lasting("overwritten", 35.5)),
+    "valve stuck": ({}, DOUBLE, lasting("stuck", 39.0)),
+    "write refused": ({}, DOUBLE, lasting("refused", "write refused")),
+    "control withheld": ({}, DOUBLE, lasting("withheld", True)),
+    "active cleared": ({}, DOUBLE, tag_becomes("active", 0.0)),
+    "set point moved": ({}, DOUBLE, tag_becomes("setpoint", 81.01)),
+    "long pause": ({}, DOUBLE, pause(301)),
+}
+
+
+@pytest.mark.parametrize(("options", "number_type", "trouble"), EDGES.values(), ids=EDGES)
+def test_a_loop_gets_off_at_each_edge_of_its_corridor(small_convoys, options, number_type, trouble):
+    riding, alone = (Crowd(0, 1, 0.5, 0, options, number_type) for _ in range(2))
+    agree(riding, alone, 40)
+    assert riding.group.loops["L0"].convoy is not None
+    trouble(riding), trouble(alone)
+    before = riding.ridden
+    agree(riding, alone, 60)
+    assert riding.ridden - before < 60
 
 
 @pytest.fixture
@@ -88,7 +141,7 @@ def test_an_output_that_is_bound_anew_is_written_as_its_new_type(bench):
     assert bench.loop.convoy is not None
     out = bench.loop.outlet.out
     out.forget()
-    out.number_type = out.number_type.__class__("Int16", -32768, 32767, whole=True)
+    out.number_type = INT16
     bench.group._lapses = -1  # so that the scan reads every output, and the tag is sound again by the step
     assert [value % 1 for value in bench.run(3)] == [0] * 6
 
