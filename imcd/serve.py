@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 
 import uvicorn
 
@@ -22,6 +22,18 @@ log = logging.getLogger(__name__)
 
 
 class _HttpServer(uvicorn.Server):
+    def __init__(self, settings: uvicorn.Config, stopping: asyncio.Event) -> None:
+        super().__init__(settings)
+        self._stopping = stopping
+
+    async def main_loop(self) -> None:
+        """uvicorn would wake ten times a second to look for the stop. The Date header needs it once."""
+        while not self._stopping.is_set():
+            await self.on_tick(0)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._stopping.wait()
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """uvicorn would raise the signal again, and end the process before the sessions are closed."""
@@ -66,7 +78,7 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
             ssl_keyfile=config.service.tls_key,
         )
         settings.load()
-        servers.append(_HttpServer(settings))
+        servers.append(_HttpServer(settings, service.stopping))
         interpreter.settle()
         QUICK.start("controllers.preview", "service.assessing")
 
@@ -77,7 +89,6 @@ async def serving(config: Config, listener: socket.socket, token: str | None) ->
             yield service
         finally:
             service.stopping.set()
-            server.should_exit = True
             await task
     end_workers()
 

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ from service.workers import QUICK
 log = logging.getLogger(__name__)
 
 WINDOW_SAMPLES = 20_000
-ROUND = 10.0  # the least time between two assessments of a loop in the background
+# The least time between two assessments of a loop in the background: in a small service, and in any other.
+ROUND, LARGE_ROUND = 10.0, 60.0
 CPU_SHARE = 0.01
 # Stiction is the costly test. A calm loop gets it in one round of so many, unless the service is small.
 STICTION_ROUNDS, SMALL_SERVICE = 20, 20
@@ -68,11 +70,12 @@ class Assessor:
         return self._keep(loop, job, figures)
 
     async def run(self) -> None:
-        turn, started = 0, time.monotonic()
-        while True:
-            await asyncio.sleep(max(started + ROUND - time.monotonic(), 0))
-            turn, started = turn + 1, time.monotonic()
+        await asyncio.sleep(ROUND)
+        for turn in count(1):
+            started = time.monotonic()
             await self.round(turn)
+            least = ROUND if len(self._loops) <= SMALL_SERVICE else LARGE_ROUND
+            await asyncio.sleep(started + least - time.monotonic())
 
     async def round(self, turn: int) -> None:
         for name in self._latest.keys() - self._loops.keys():

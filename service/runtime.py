@@ -27,6 +27,7 @@ class Runtime:
         self.groups: dict[tuple[str, float], ScanGroup] = {}
         self.pulses: dict[str, Pulse] = {}
         self.observers: list[Callable[[ScanGroup], None]] = []  # of every scan; see ScanGroup
+        self.recorders: list[Callable[[list[Loop]], None]] = []
         self._config = config
         self._report = report
         self._writers: Writers = {}
@@ -122,7 +123,8 @@ class Runtime:
             group = self.groups[connection, period] = ScanGroup(
                 connection, channel, self.pulses.get(connection)
             )
-            group.observers, group.neighbours = self.observers, self.groups.values()
+            group.observers, group.recorders = self.observers, self.recorders
+            group.neighbours = self.groups.values()
             self._start(group, group.run())
         return self.groups[connection, period]
 

@@ -64,6 +64,8 @@ class ScanGroup:
         self.lateness, self.duration = Timings(), Timings()
         # Called at the end of each scan, once the snapshots are out. They must be quick, and must not wait.
         self.observers: list[Callable[[ScanGroup], None]] = []
+        # The same for each slice, with its loops: for what looks at every one of them.
+        self.recorders: list[Callable[[list[Loop]], None]] = []
         self.neighbours: Iterable[ScanGroup] = ()  # the groups on the same event loop
         self._pulse = pulse
         self._duty = Duty(pulse, channel) if pulse and pulse.warrant else None
@@ -233,6 +235,9 @@ class ScanGroup:
         for convoy, outputs in stepped.convoys.items():
             await self._in_slices(convoy.conclude(errors[first : first + len(outputs)], now, wall))
             first += len(outputs)
+            stepped.loops += convoy.stepped
+        for record in self.recorders:
+            record(stepped.loops)
 
     def _to_read(self, movers: Iterable[Outlet | Convoy], now: float, doubt: bool) -> list[Tag]:
         """The outputs that may not be as we left them, each with its loops' `active` tags."""

@@ -71,6 +71,7 @@ class Convoy:
         self._writes = 0
         self._left: dict[int, Rider] = {}  # those who got off since `begin`, or since the step
         self._written = np.zeros(0, np.intp)  # the seats of the last step's outputs
+        self.stepped: list[Loop] = []  # and their loops, in any order
 
     def __len__(self) -> int:
         return len(self._riders)
@@ -183,7 +184,7 @@ class Convoy:
         bank.accept(period)
         state.pv[:], state.readback[:], state.changed_at[:] = seen.pv, seen.readback, changed_at
         state.stepped_at[:], state.sent[:] = now, raw * bounds.gain + bounds.offset
-        self._written = np.flatnonzero(self._taken)
+        self._written, self.stepped = np.flatnonzero(self._taken), self.loops
         return list(compress(zip(self._outs, raw.tolist(), strict=True), self._taken.tolist()))
 
     @np.errstate(all="ignore")

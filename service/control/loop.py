@@ -155,7 +155,8 @@ class Loop:
 
     def watch_output(self, watched: bool) -> None:
         """Whether it is read back in every scan."""
-        self.get_off()
+        if watched:
+            self.get_off()
         self.outlet.watched = watched
 
     def set_setpoint(self, value: float) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,6 +23,8 @@ BATCH_SAMPLES = 20_000
 BLOCK_SAMPLES = 4096
 BREATH = 0.03
 TURN = 1.0
+# Looking through every ring, and for what has expired, costs too much to do in every turn.
+LONGEST_WAIT = 10.0
 
 
 class Archive:
@@ -42,11 +45,14 @@ class Archive:
         self.written = written
         self._epoch = time.time() - time.monotonic()
         self._sharers = 0
+        self._due_at = -math.inf  # by when a ring may need saving
 
     async def run(self) -> None:
         failing = False
         while True:
             await asyncio.sleep(min(TURN, max(self._settings.save_interval, BREATH)))
+            if not failing and self._clock() < self._due_at and len(self._recorder.loops) == self._sharers:
+                continue
             if self.paused:
                 await self._due(False)
                 continue
@@ -100,14 +106,21 @@ class Archive:
 
     async def _due(self, everything: bool) -> list[tuple[str, Ring]]:
         due = []
-        stale = self._clock() - self._settings.save_interval
-        loops = self._recorder.loops
+        now, interval, loops = self._clock(), self._settings.save_interval, self._recorder.loops
         reshared, self._sharers = len(loops) != self._sharers, len(loops)
+        wait = min(LONGEST_WAIT, interval)
         for index, (name, ring) in enumerate(dict(self._recorder.rings).items(), 1):
             if self.paused:
-                ring.saved = ring.next
-            unsaved = ring.next - ring.saved
-            wanted = everything or ring.saved_at <= stale or 2 * unsaved >= ring.capacity
+                ring.saved, ring.saved_at = ring.next, now
+            unsaved, half = ring.next - ring.saved, ring.capacity / 2
+            wanted = everything or ring.saved_at + interval <= now or unsaved >= half
+            if loop := loops.get(name):
+                room = half if wanted else half - unsaved
+                wait = min(
+                    wait,
+                    room * loop.period,
+                    ring.saved_at + interval - now if unsaved and not wanted else wait,
+                )
             # Tidying every ring in every turn would cost more than recording does.
             if wanted or reshared or name not in loops or len(loops) <= BATCH_LOOPS:
                 self._recorder.tidy(name)
@@ -116,6 +129,7 @@ class Archive:
                 due.append((name, ring))
             if index % BATCH_LOOPS == 0:
                 await asyncio.sleep(0)
+        self._due_at = now + wait
         return due
 
     def _count_lost(self, ring: Ring) -> None:

@@ -52,7 +52,7 @@ class Historian:
         self._lane = Lane(database, threads=2)
         self._thinning = asyncio.Semaphore(2)
         self.archive = Archive(settings, self.recorder, Lane(database, threads=2), clock, mark.written)
-        runtime.observers.append(self.recorder.observe)
+        runtime.recorders.append(self.recorder.record)
 
     def resume(self, mark: history.Mark) -> None:
         """On taking over: carry on from the last holder's blocks."""

@@ -1,13 +1,12 @@
 """The newest samples of every loop, each in a ring of packed records."""
 
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from math import ceil, nan
 
 from service.control.loop import Loop
 from service.history.samples import MODES, SAMPLE
 from service.history.settings import HistorySettings
-from service.scan import ScanGroup
 
 FEWEST_KEPT = 128
 _SIZE = SAMPLE.itemsize
@@ -59,20 +58,18 @@ class Recorder:
         for name in self.loops.keys() - self.rings.keys():
             self.rings[name] = Ring(self._share(self.loops[name]), self._clock())
 
-    def observe(self, group: ScanGroup) -> None:
+    def record(self, published: Iterable[Loop]) -> None:
         """On every scan's path, so it is written out flat."""
         rings = self.rings
-        for name, loop in group.loops.items():
-            shot = loop.snapshot
-            if (time := shot.time) is None:
-                continue
+        for loop in published:
+            name, shot = loop.name, loop.snapshot
             if (ring := rings.get(name)) is None:
                 ring = rings[name] = Ring(self._share(loop), self._clock())
             pv, setpoint, output = shot.pv, shot.working_setpoint, shot.output
             _PACK(
                 ring.buffer,
                 ring.next % ring.capacity * _SIZE,
-                time,
+                shot.time,
                 nan if pv is None else pv,
                 nan if setpoint is None else setpoint,
                 nan if output is None else output,

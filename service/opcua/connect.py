@@ -90,6 +90,7 @@ class _Client(Client):
         # asyncua's own reconnect keeps node ids across a namespace shift and would write to another node.
         # Its watchdog gives up after one interval, so that is set long: the link has its own.
         super().__init__(config.url, timeout=config.timeout, watchdog_intervall=3600, auto_reconnect=False)
+        self._stale_check_interval = 3600  # it looks only at asyncua's own kind of subscription
         self.name = self.description = "imcd"
         self.application_uri = self.product_uri = "urn:imcd"
         self.session_timeout = int(SESSION_TIMEOUT * 1000)

@@ -194,7 +194,7 @@ class StepTests:
             elif test.way_back:
                 test.way_back.scanned(group.just_missed)
                 self._arrive(name, test, test.way_back)
-            group.loops[name].outlet.watched = bool(test.run or test.way_back)
+            group.loops[name].watch_output(bool(test.run or test.way_back))
 
     def _changed(self, event: Event) -> None:
         """A user's change to a loop ends its test. An output given by hand stands."""

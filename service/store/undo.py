@@ -7,11 +7,14 @@ import sqlalchemy as sa
 
 from service.store.schema import audit, last_commit, loops, revisions, tokens
 
+# Built once: every second's transaction runs them.
+_LAST_MARK, _SIGN = sa.select(last_commit.c.mark).with_for_update(), last_commit.update()
+
 
 def stamp(connection: sa.Connection, mark: str) -> str:
     """Sign this transaction, and return the mark of the last one. The row's lock waits out any in flight."""
-    previous: str = connection.execute(sa.select(last_commit.c.mark).with_for_update()).scalar_one()
-    connection.execute(last_commit.update(), {"mark": mark})
+    previous: str = connection.execute(_LAST_MARK).scalar_one()
+    connection.execute(_SIGN, {"mark": mark})
     return previous
 
 

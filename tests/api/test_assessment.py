@@ -30,7 +30,7 @@ def feed(api, trace):
         snapshot = BEFORE_FIRST_SCAN._replace(
             time=at * HOUR, pv=pv, working_setpoint=setpoint, output=output, actual_mode=ActualMode.AUTO
         )
-        api.service.history.recorder.observe(SimpleNamespace(loops={"A": SimpleNamespace(snapshot=snapshot)}))
+        api.service.history.recorder.record([SimpleNamespace(name="A", snapshot=snapshot)])
 
 
 async def metrics(api):

@@ -38,13 +38,12 @@ async def idle(url, **history):
 
 
 def feed(api, times, pvs):
-    loop = SimpleNamespace()
-    group = SimpleNamespace(loops={"A": loop})
+    loop = SimpleNamespace(name="A")
     for at, pv in zip(times, pvs, strict=True):
         loop.snapshot = BEFORE_FIRST_SCAN._replace(
             time=at, pv=pv, working_setpoint=5.0, output=-0.1, actual_mode=ActualMode.AUTO
         )
-        api.service.history.recorder.observe(group)
+        api.service.history.recorder.record([loop])
 
 
 async def store(api, times, pvs):

@@ -45,7 +45,7 @@ def test_a_block_does_the_same_in_a_bank_and_after_it(model, controller):
         theirs.observe(pv, applied)
         return pytest.approx(theirs.control(82.0), rel=1e-10, abs=1e-8)
 
-    for pv, applied in (*noise[:-30], 80, 35):
+    for pv, applied in np.add(noise[:-30], (80, 35)):
         bank.accept(bank.propose(np.array([np.nan, pv, 0]), np.array([np.nan, applied, 0])))
         assert bank.wanted[1] == expected(pv, applied)
     assert bank.disturbances[1] == pytest.approx(theirs.disturbance)
@@ -53,7 +53,7 @@ def test_a_block_does_the_same_in_a_bank_and_after_it(model, controller):
     bank.propose(np.full(3, np.nan), np.full(3, np.nan))  # and never accepted
     bank.take_out(1, ours)
     assert np.array_equal(ours.history.recent(), theirs.history.recent())
-    for pv, applied in (*noise[-30:], 80, 35):
+    for pv, applied in np.add(noise[-30:], (80, 35)):
         ours.observe(pv, applied)
         assert ours.control(82.0) == expected(pv, applied)
 

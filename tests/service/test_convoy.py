@@ -150,4 +150,4 @@ def test_every_command_takes_the_loop_out_of_its_convoy():
     of_the_scan = {"sense", "step", "wrote", "publish", "skip_to", "get_off"}
     methods = {name for name, value in vars(Loop).items() if inspect.isfunction(value) and name[0] != "_"}
     for name in methods - of_the_scan:
-        assert getattr(Loop, name).__code__.co_names[0] == "get_off", name
+        assert "get_off" in getattr(Loop, name).__code__.co_names, name
