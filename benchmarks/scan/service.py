@@ -14,7 +14,7 @@ import tomli_w
 from benchmarks.scan.children import TOKEN, Child, Spoilt, free_port
 from benchmarks.scan.figures import Timing
 from benchmarks.scan.plant import Plant
-from benchmarks.scan.process import FILTER_TIME, SETPOINT, model
+from benchmarks.scan.process import SETPOINT, tuning
 
 
 class Scrape:
@@ -136,6 +136,5 @@ def _loop(name: str, connection: str, period: float) -> dict[str, object]:
         "setpoint": SETPOINT,
         "tags": {tag: f"nsu=urn:plant;s={name}.{tag.upper()}" for tag in ("pv", "out")},
         "output": {"low": 0.0, "high": 100.0},
-        "model": model(period),
-        "controller": {"type": "aimc", "filter_time": FILTER_TIME * period},
+        **tuning(name, period),
     }
