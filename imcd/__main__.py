@@ -1,9 +1,6 @@
-def main() -> None:
-    # Imported here, since each worker process runs the launcher's imports again.
-    from imcd import cli
+from imcd.cli import main
 
-    cli.main()
-
+__all__ = ["main"]
 
 if __name__ == "__main__":
     main()

@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from importlib.machinery import ModuleSpec
 from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import Annotated
@@ -111,9 +110,6 @@ app.add_typer(cert.app, name="cert")
 
 
 def main() -> None:
-    # As under `python -m imcd`. A worker process would run a script again, and load every command.
-    if (script := sys.modules["__main__"]).__spec__ is None:
-        script.__spec__ = ModuleSpec("imcd.__main__", None)
     try:
         app(prog_name="imcd")
     except (Failure, InvalidInput, Refusal) as error:
