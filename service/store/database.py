@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
@@ -15,8 +15,11 @@ from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 from controllers.spec import InvalidInput
 from service.errors import StoreUnavailable
 from service.store import versions
-from service.store.claim import FileClaim, SessionClaim
+from service.store.claim import FileClaim
 from service.store.shard import Shard
+
+if TYPE_CHECKING:
+    from service.store.session_claim import SessionClaim
 
 # How long a change waits for a locked or unreachable database before it is refused.
 PATIENCE = 3
@@ -105,6 +108,8 @@ class Database:
         if self.file:
             self._claim = FileClaim(self.file)
         else:
+            from service.store.session_claim import SessionClaim
+
             _, arguments = self._engine.dialect.create_connect_args(self.url)
             self._claim = SessionClaim(
                 _postgres_defaults(self.url) | dict(arguments),

@@ -4,7 +4,7 @@ import psycopg
 import pytest
 
 from service.errors import StoreUnavailable
-from service.store import claim
+from service.store import session_claim
 from service.store.database import Database
 from tests.rig import absent_plant, config_table, running, until
 
@@ -13,7 +13,7 @@ HOLDERS = """SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND granted AN
 
 
 async def test_a_lost_lock_is_taken_again_and_the_scans_go_on(postgres_url, monkeypatch):
-    monkeypatch.setattr(claim, "WATCH_INTERVAL", 0.05)
+    monkeypatch.setattr(session_claim, "WATCH_INTERVAL", 0.05)
     table = config_table(absent_plant(), postgres_url)
     with psycopg.connect(postgres_url, autocommit=True) as admin:
         async with running(table) as api:
