@@ -20,7 +20,7 @@ import numpy as np
 from controllers.feedback import check_gain, fade_for, poles_for_zeros, speed_up, state_feedback
 from controllers.law import Circuit, Law
 from controllers.models import LinearModel
-from controllers.polynomials import Array, Roots, companion, monic, weights
+from controllers.polynomials import Array, Roots, companion, identity, monic, weights
 from controllers.sampling import Sampled, check_time, lag_pole, sample, time_of
 from controllers.spec import InvalidInput
 from controllers.tuning import AimcSettings
@@ -40,25 +40,25 @@ def design_aimc(description: LinearModel, settings: AimcSettings, period: float)
     moved, observer_poles = _observer_poles(model, estimator_time, period)
     gain = speed_up(model.poles, poles)
     check_gain("controller.filter_time", gain)
-    if moved.any():
+    if any(moved):
         check_gain(estimator_field, gain * speed_up(model.poles[moved], observer_poles[1:]))
 
-    circuit, order = Circuit(), len(model.poles)
+    circuit, order, den = Circuit(), len(model.poles), model.den
     load = circuit.constant()
-    states = circuit.model(model.den, circuit.drive + load)
+    states = circuit.model(den, circuit.drive + load)
     lead, lags = monic(kept), monic([lag_pole(settings.filter_time, period)] * len(kept))
     target = circuit.filter("target", lead * lags[-1] / lead[-1], lags, circuit.setpoint)
     wanted, in_transit = state_feedback(circuit, model, states, load, target, poles)
     state_gains, load_gain = _observer_gains(model, moved, observer_poles)
 
     # An unstable mode sets the pace: the fade must be over, and coasting must stop, before it has run far.
-    growth = math.log(abs(1 + model.poles).max(initial=1))
+    growth = math.log(max([1, *abs(1 + model.poles).tolist()]))
     return circuit.law(
         predicted=weights(model.num, order) @ states,
         correction=state_gains @ states + load_gain * load,
         wanted=wanted,
         disturbance=load,
-        disturbance_at_rest=(model.den[-1] / model.num[-1], -1.0),
+        disturbance_at_rest=(den[-1] / model.num[-1], -1.0),
         in_transit=in_transit,
         estimates=order + 1,
         basis=("aimc", description),
@@ -84,23 +84,32 @@ def _feedback_poles(model: Sampled, filter_time: float, period: float) -> tuple[
 
 def _observer_poles(model: Sampled, estimator_time: float, period: float) -> tuple[np.ndarray, Roots]:
     """Which of the model's modes the observer moves, and the poles for those and the load."""
-    zeros, times = model.zeros, np.array([time_of(pole, period) for pole in model.poles])
-    first_order = len(times) - model.split == 1
-    fast = (abs(1 + model.poles) < _GONE) | ((times < estimator_time) & (not first_order))
-    if (np.isinf(times) & (_distances(model.poles, zeros) < 1e-7 * abs(model.poles))).any():
+    zeros, modes = model.zeros.tolist(), model.poles.tolist()
+    first_order = len(modes) - model.split == 1
+
+    def time(mode: complex) -> float:
+        return time_of(mode, period)
+
+    def fast(mode: complex) -> bool:
+        return abs(1 + mode) < _GONE or (time(mode) < estimator_time and not first_order)
+
+    if any(time(mode) == math.inf and _near(mode, zeros, 1e-7) for mode in modes):
         raise InvalidInput("model", "at this period the samples hide a mode that does not decay")
 
     # No load excites an observer pole that lies on a zero, and moving it off would take a huge gain.
-    slow_zeros = [zero for zero in poles_for_zeros(model)[0] if time_of(zero, period) > estimator_time]
-    taken = _whole_modes(slow_zeros, int((~fast).sum()) - 1)
-    others = zeros[[zero not in taken for zero in zeros.tolist()]]
-    # For the same reason, a stable mode that any other zero all but hides stays where it is.
-    hidden = _distances(model.poles, others) < 0.02 * abs(model.poles) * abs(1 + model.poles)
-    moved = ~(fast | (hidden & np.isfinite(times)))
-    if not moved.any():
+    slow_zeros = [zero for zero in poles_for_zeros(model)[0] if time(zero) > estimator_time]
+    taken = _whole_modes(slow_zeros, sum(not fast(mode) for mode in modes) - 1)
+    others = [zero for zero in zeros if zero not in taken]
+
+    def hidden(mode: complex) -> bool:
+        """For the same reason, a stable mode that any other zero all but hides stays where it is."""
+        return time(mode) < math.inf and _near(mode, others, 0.02 * abs(1 + mode))
+
+    moved = np.array([not (fast(mode) or hidden(mode)) for mode in modes], bool)
+    if not (count := int(np.count_nonzero(moved))):
         # The load's own pole then supplies the rest of the estimator's time.
-        return moved, np.array([lag_pole(estimator_time - times[fast].max(initial=0), period)], complex)
-    count = int(moved.sum())
+        rest = estimator_time - max(map(time, filter(fast, modes)), default=0)
+        return moved, np.array([lag_pole(rest, period)], complex)
     poles = [-1, *_whole_modes(slow_zeros, count - 1), *[lag_pole(estimator_time, period)] * count]
     return moved, np.array(poles[: count + 1], complex)
 
@@ -115,8 +124,8 @@ def _whole_modes(roots: list[complex], most: int) -> list[complex]:
     return taken
 
 
-def _distances(poles: Roots, zeros: Roots) -> Array:
-    return np.asarray(abs(poles[:, None] - zeros).min(axis=1, initial=np.inf))
+def _near(mode: complex, zeros: list[complex], share: float) -> bool:
+    return any(abs(mode - zero) < share * abs(mode) for zero in zeros)
 
 
 def _observer_gains(model: Sampled, moved: np.ndarray, poles: Roots) -> tuple[Array, float]:
@@ -124,15 +133,15 @@ def _observer_gains(model: Sampled, moved: np.ndarray, poles: Roots) -> tuple[Ar
 
     num(W) (I + W) gains = Π(W - pole) [0 ... 0 1]'
     """
-    modes = np.append(model.poles[moved], 0)
-    scale = abs(modes).max() or 1.0  # Brings the states, which are successive differences, to one size.
-    difference, identity = scale * companion(monic(modes / scale)), np.eye(len(modes))
-    shown, placed = np.zeros_like(identity), identity[-1] / scale ** (len(modes) - 1)
-    for coefficient in model.num:
-        shown = shown @ difference + coefficient * identity
+    modes = np.array([*model.poles[moved].tolist(), 0], complex)
+    scale = max(abs(modes)) or 1.0  # Brings the states, which are successive differences, to one size.
+    difference, unit = scale * companion(monic(modes / scale)), identity(len(modes))
+    shown, placed = model.num[0] * unit, unit[-1] / scale ** (len(modes) - 1)
+    for coefficient in model.num[1:]:
+        shown = shown @ difference + coefficient * unit
     for pole in poles:
         placed = difference @ placed - pole * placed
-    gains, state_gains = np.linalg.solve(shown @ (identity + difference), placed.real), []
+    gains, state_gains = np.linalg.solve(shown @ (unit + difference), placed.real), []
     for _ in model.poles:
         state_gains.append(gains[0])
         gains = difference @ gains

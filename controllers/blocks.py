@@ -62,10 +62,10 @@ def _is_sound(law: Law) -> bool:
     """Whether, as rounded, the numbers are finite and the estimates converge."""
     size = law.estimates
     step = law.advance[:size, :size]
-    step = step - np.outer(law.correction[:size], law.predicted[:size] @ step)
+    step = step - law.correction[:size, None] * law.predicted[:size].dot(step)
     # Powers tell what eigenvalues cannot: those of a repeated pole scatter across the unit circle.
     for _ in range(48):
         step = step.dot(step)
-    return not step.any() and all(
-        np.isfinite(part).all() for part in (law.advance, law.wanted, law.in_transit)
-    )
+        if not np.count_nonzero(step):
+            return bool(np.isfinite(np.concatenate([law.advance.ravel(), law.wanted, law.in_transit])).all())
+    return False

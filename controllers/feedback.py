@@ -22,8 +22,9 @@ def poles_for_zeros(model: Sampled) -> tuple[list[complex], list[complex]]:
     its own frequency, without which it would pass steps on as spikes. A negative zero gets nothing.
     """
     cancelling, softening = [], []
-    zeros = model.zeros
-    for zero in zeros[zeros.real > -1]:
+    for zero in model.zeros:
+        if zero.real <= -1:
+            continue
         rate = np.log(1 + zero)
         if abs(rate.real) < _LEAST_DAMPING * abs(rate):
             softening.append(complex(math.expm1(-abs(rate))))
@@ -36,8 +37,8 @@ def poles_for_zeros(model: Sampled) -> tuple[list[complex], list[complex]]:
 
 def speed_up(model_poles: Roots, poles: Roots) -> float:
     """The factor by which moving the model's poles to `poles` raises the gain to fast changes."""
-    sizes = np.where(model_poles == 0, abs(poles).min(), abs(model_poles))
-    return float(np.prod(abs(poles)) / np.prod(sizes))
+    sizes = abs(poles).tolist()
+    return float(math.prod(sizes) / math.prod(size or min(sizes) for size in abs(model_poles).tolist()))
 
 
 def check_gain(field: str, gain: float) -> None:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from controllers.polynomials import Array, companion, weights
+from controllers.polynomials import Array, companion, identity, weights
 
 DRIVE, DEFICIT, SETPOINT = -3, -2, -1
 _ROOM = 64
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Law:
     """With v = [state, drive, deficit, setpoint], all measured from the operating point, a period is
 
@@ -63,8 +63,8 @@ class Circuit:
     """A signal is a row of weights on Law's v, so signals add and scale like numbers."""
 
     def __init__(self) -> None:
-        self._unit = np.eye(_ROOM)
-        self._advance, self._settled = np.zeros((_ROOM, _ROOM)), np.eye(_ROOM)
+        self._unit = identity(_ROOM)
+        self._advance, self._settled = np.zeros((_ROOM, _ROOM)), self._unit.copy()
         self._settled[DEFICIT] = 0
         self._filters: list[tuple[str, slice, Array]] = []
         self.size = 0
@@ -72,7 +72,9 @@ class Circuit:
 
     def constant(self) -> Array:
         """One state, which only the correction moves."""
-        return self.model(np.array([1.0, 0.0]), 0 * self.drive).ravel()
+        row, self.size = self.size, self.size + 1
+        self._advance[row, row] = 1
+        return np.asarray(self._unit[row])
 
     def model(self, den: Array, signal: Array) -> Array:
         """The states q, wq, w²q, ... of den(w) q = signal, with den monic."""
@@ -113,10 +115,10 @@ class Circuit:
 
     def law(self, predicted: Array, correction: Array, wanted: Array, disturbance: Array, **rest: Any) -> Law:
         """`correction` is the sum of each state times its gain; `rest` are Law's other fields."""
-        used = [*range(self.size), DRIVE, DEFICIT, SETPOINT]
+        used = np.array([*range(self.size), DRIVE, DEFICIT, SETPOINT])
         return Law(
-            advance=self._advance[: self.size, used].copy(order="C"),
-            settled=self._settled[: self.size, used],
+            advance=self._advance[: self.size].take(used, axis=1),
+            settled=self._settled[: self.size].take(used, axis=1),
             filters=tuple(self._filters),
             predicted=predicted[used],
             correction=correction[: self.size].copy(),

@@ -9,16 +9,16 @@ e0 would leave that error for ever; the fading difference of a transfer takes it
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import exprel
 
 from controllers.block import Block
 from controllers.feedback import fade_for
 from controllers.law import Circuit, Law
 from controllers.linear import LinearBlock
 from controllers.polynomials import monic
+from controllers.precise import exprel
 from controllers.sampling import check_time, delay_samples, lag_pole
 from controllers.spec import InvalidInput
 from controllers.tuning import PimcSettings
@@ -46,14 +46,19 @@ class Pimc(LinearBlock):
         return float(c + self._bias - self.law.feedback_gain * (self._pv - self._y0))
 
 
+@lru_cache(maxsize=64)
 def settling_ratio(gamma: float, band: float) -> float:
     """β: when the step response of 1 / ((s + 1)(γs + 1)) reaches `band` per cent."""
 
     def excess(time: float) -> float:
-        second_lag = time * float(exprel(-time * (1 - gamma) / gamma)) if gamma > 1e-12 else 0
+        second_lag = time * exprel(-time * (1 - gamma) / gamma) if gamma > 1e-12 else 0
         return math.exp(-time) * (1 + second_lag) - (1 - band / 100)
 
-    return float(brentq(excess, 0, 100))
+    # Bisection to the last digit. scipy.optimize would cost the service and its worker 20 MB each.
+    early, late = 0.0, 100.0
+    while early < (middle := (early + late) / 2) < late:
+        early, late = (middle, late) if excess(middle) > 0 else (early, middle)
+    return late
 
 
 def design_pimc(settings: PimcSettings, period: float) -> Law:

@@ -1,10 +1,20 @@
 """Real polynomials, highest power first, and their roots."""
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Roots = NDArray[np.complex128]
+
+
+@cache
+def identity(size: int) -> Array:
+    """Shared, and so read-only."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def monic(roots: ArrayLike) -> Array:
@@ -18,7 +28,7 @@ def monic(roots: ArrayLike) -> Array:
 def raw_roots(polynomial: Array) -> Roots:
     """np.roots, whose set-up costs far more than a first degree does. The leading coefficient is not 0."""
     if len(polynomial) <= 2:
-        return (-polynomial[1:] / polynomial[:1] + 0.0).astype(complex)
+        return np.array([-polynomial[1] / polynomial[0] + 0.0] if len(polynomial) == 2 else [], complex)
     return np.roots(polynomial).astype(complex)
 
 
@@ -39,11 +49,11 @@ def roots_of(polynomial: Array) -> Roots:
 
 def companion(den: Array) -> Array:
     """The matrix that differences (or differentiates) the states q, Dq, D²q, ... of den(D) q = 0."""
-    matrix = np.eye(len(den) - 1, k=1)
+    matrix = identity(len(den))[1:, :-1].copy()
     matrix[-1:] = -den[:0:-1]
     return matrix
 
 
 def weights(polynomial: Array, order: int) -> Array:
     """polynomial(D) q as weights on the `order` states of `companion`; higher powers are left out."""
-    return np.concatenate([polynomial[::-1], np.zeros(order)])[:order]
+    return np.array((polynomial.tolist()[::-1] + [0.0] * order)[:order])

@@ -4,6 +4,7 @@ A model with lags far from the period has numerator coefficients that are tiny d
 large numbers. Only the rounded results are used while a loop runs.
 """
 
+import math
 from decimal import Context, Decimal, localcontext
 from typing import Any
 
@@ -15,6 +16,11 @@ from controllers.polynomials import Array, companion, weights
 Matrix = NDArray[Any]
 
 _DIGITS = Context(prec=100)
+
+
+def exprel(x: float) -> float:
+    """(e^x - 1) / x, also at and near 0."""
+    return math.expm1(x) / x if x else 1.0
 
 
 def polynomials_of(a: ArrayLike, b: ArrayLike, c: ArrayLike) -> tuple[Array, Array]:
@@ -29,6 +35,9 @@ def held_numerator(num: Array, den: Array, advance: float) -> Array:
     Returns the numerator in w = z - 1 over the monic denominator whose roots are the sampled poles.
     """
     order = len(den) - 1
+    if order == len(num) == 1:
+        # The commonest model loses no digits: both coefficients are values of its step response.
+        return np.array([num[0] * time * exprel(-den[1] * time) for time in (advance, 1)])
     with localcontext(_DIGITS):
         # The held input is the last state, so one exponential gives both matrices.
         held = np.eye(order + 1, k=1)

@@ -36,8 +36,9 @@ class Sampled(NamedTuple):
     @property
     def zeros(self) -> Roots:
         # Leading coefficients this small stand for zeros at infinity, and would blur the others.
-        first = np.argmax(abs(self.num) > 1e-12 * abs(self.num).max())
-        return raw_roots(self.num[first:])
+        sizes = abs(self.num).tolist()
+        least = 1e-12 * max(sizes)
+        return raw_roots(self.num[next((at for at, size in enumerate(sizes) if size > least), 0) :])
 
 
 def lag_pole(time: float, period: float) -> float:
@@ -71,12 +72,13 @@ def sample(model: LinearModel, period: float) -> Sampled:
     gain, zeros, poles = factor(model)
     whole, fraction = divmod(delay_samples("model.delay", model.delay, period), 1)
     zeros, poles = zeros * period, poles * period
-    if (abs(poles) > MAX_TIME_RATIO).any():
+    sizes = abs(poles).tolist()
+    if max(sizes, default=0) > MAX_TIME_RATIO:
         field = pole_field(model, lambda *lags: min(lags, key=abs))
         raise InvalidInput(field, f"has a time constant under {1 / MAX_TIME_RATIO:g} periods; leave it out")
-    for pole in poles[poles != 0]:
-        check_time(pole_field(model, lambda *lags: max(lags, key=abs)), period / abs(pole), period)
-    if poles.real.max(initial=0) * (whole + fraction + 1) > math.log(MAX_GROWTH):
+    for size in filter(None, sizes):
+        check_time(pole_field(model, lambda *lags: max(lags, key=abs)), period / size, period)
+    if max([0, *poles.real.tolist()]) * (whole + fraction + 1) > math.log(MAX_GROWTH):
         raise InvalidInput(
             "model.delay" if model.delay > period else pole_field(model, min),
             f"the unstable mode grows more than {MAX_GROWTH:g}-fold in the dead time and one period, "

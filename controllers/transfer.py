@@ -1,6 +1,7 @@
 """Any linear model as gain, zeros and poles, refused if no controller could hold it."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,8 +34,9 @@ def pole_field(model: LinearModel, pick: Callable[..., Any]) -> str:
     return {"tf": "model.den", "ss": "model.a"}.get(model.type, "model.lag")
 
 
+@lru_cache(maxsize=16)  # Several steps of one design ask.
 def factor(model: LinearModel) -> Factors:
-    """Raises InvalidInput, with fields under `model`."""
+    """Raises InvalidInput, with fields under `model`. The arrays are read-only."""
     gain_field = {"tf": "model.num", "ss": "model.c"}.get(model.type, "model.gain")
     den_field = pole_field(model, lambda *lags: max(lags, key=lambda lag: abs(np.log(abs(lag)))))
     with np.errstate(all="ignore"):
@@ -42,8 +44,7 @@ def factor(model: LinearModel) -> Factors:
         if not len(num):
             raise InvalidInput(gain_field, "the output has no effect on the pv: the gain is zero")
         for field, polynomial in ((den_field, den), (gain_field, num)):
-            sizes = abs(polynomial[polynomial != 0])
-            if not (sizes.min() > 1 / _RANGE and sizes.max() < _RANGE):
+            if not all(1 / _RANGE < abs(value) < _RANGE for value in polynomial.tolist() if value):
                 raise InvalidInput(field, "is too large or too small to compute with")
         zeros, poles = roots_of(num), roots_of(den)
     poles.real[abs(poles.real) < 1e-9 * abs(poles)] = 0
@@ -63,6 +64,7 @@ def factor(model: LinearModel) -> Factors:
         shared = shared[np.sign(poles[shared].imag) == np.sign(zero.imag)]
         if len(shared):
             poles, zeros = np.delete(poles, shared[0]), np.delete(zeros, np.argmax(zeros == zero))
+    zeros.flags.writeable = poles.flags.writeable = False
     return Factors(float(num[0] / den[0]), zeros, poles)
 
 

@@ -21,9 +21,8 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Address":
-        error = ValueError(f"'{text}' is not a node id such as nsu=urn:plant;s=TIC101.PV or ns=2;i=1001")
         if not (match := _FORM.fullmatch(text)):
-            raise error
+            raise _refusal(text)
         identifier: int | str | UUID | bytes = match["id"]
         try:
             if match["kind"] == "i":
@@ -33,11 +32,15 @@ class Address(NamedTuple):
             elif match["kind"] == "b":
                 identifier = b64decode(match["id"], validate=True)
         except ValueError:
-            raise error from None
+            raise _refusal(text) from None
         index = int(match["index"] or 0)
         if index >= 2**16 or (isinstance(identifier, int) and not 0 <= identifier < 2**32):
-            raise error
+            raise _refusal(text)
         return cls(unquote(match["uri"]) if match["uri"] else index, identifier)
+
+
+def _refusal(text: str) -> ValueError:
+    return ValueError(f"'{text}' is not a node id such as nsu=urn:plant;s=TIC101.PV or ns=2;i=1001")
 
 
 def _checked(text: str) -> str:

@@ -40,7 +40,8 @@ class LoopTuning(Tuning):
 
     @model_validator(mode="after")
     def _regions_are_whole(self) -> Self:
-        self.regions()
+        if self.schedule:
+            self.regions()
         return self
 
     def regions(self) -> dict[str, Tuning]:

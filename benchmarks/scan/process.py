@@ -11,7 +11,7 @@ def model(period: float) -> dict[str, object]:
 
 
 def tuning(name: str, period: float) -> dict[str, object]:
-    """No two loops have the same, as in a real plant. Gain, lag and filter time are within 3 % of the above."""
+    """Each loop has its own, as in a real plant: gain, lag and filter time are up to 3 % off."""
     chance = random.Random(name)
     gain, lag, filter_time = (value * chance.uniform(0.97, 1.03) for value in (GAIN, LAG, FILTER_TIME))
     return {

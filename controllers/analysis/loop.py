@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import linalg
 
 from controllers.law import DRIVE, Law
 from controllers.polynomials import Array, Roots
@@ -103,14 +103,14 @@ class _FiniteSum:
     """Σ weights[n] q^(1+n) at any frequency, to rounding, by a Taylor series about the nearest FFT bin."""
 
     def __init__(self, weights: Array) -> None:
-        self._size = 2 * fft.next_fast_len(2 * len(weights), real=True)
+        self._size = 1 << (4 * len(weights) - 1).bit_length()
         self._middle = (len(weights) + 1) / 2
         ages = (np.arange(1, len(weights) + 1) - self._middle) * (2 * math.pi / self._size)
         terms = np.zeros((_TAYLOR_TERMS, len(weights) + 1))
         terms[0, 1:] = weights
         for power in range(1, _TAYLOR_TERMS):
             terms[power, 1:] = terms[power - 1, 1:] * ages / power
-        self._terms = fft.rfft(terms, self._size)
+        self._terms = np.fft.rfft(terms, self._size)
         self._total = abs(weights).sum()
         self._variation = abs(np.diff(weights, prepend=0, append=0)).sum()
 

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # its subpackages load at first use, which spares the service their memory
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
-from scipy.special import exprel
 
 from controllers.autotune.goals import rounded
 from controllers.autotune.step_reading import one_step, series
@@ -115,12 +113,14 @@ def _fit(time: Array, c: Array, pv: Array, settings: PimcSettings) -> tuple[floa
     def errors(guess: Array) -> Array:
         ratio, delay, transient = guess
         age = np.maximum(even / unit - delay, 0) * beta / transient
-        step = 1 - np.exp(-age) * (1 + age * exprel(-age * (1 - gamma) / gamma))
+        step = 1 - np.exp(-age) * (1 + age * scipy.special.exprel(-age * (1 - gamma) / gamma))
         return np.asarray(ratio * scipy.signal.fftconvolve(moves, step)[: len(even)] - pv)
 
     share = settings.model_delay / unit
     starts = [(1, delay, max(1 - share, 0.01)) for delay in (share, share / 2, share + 0.2)]
-    fits = (least_squares(errors, start, bounds=([-np.inf, 0, 1e-3], np.inf)) for start in starts)
+    fits = (
+        scipy.optimize.least_squares(errors, start, bounds=([-np.inf, 0, 1e-3], np.inf)) for start in starts
+    )
     best = min(fits, key=lambda fit: fit.cost)
     # White noise is not correlated from one sample to the next, and a misfit is.
     misfit = math.sqrt(max(float(np.mean(best.fun[1:] * best.fun[:-1])), 0))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy  # its subpackages load at first use, which spares the service their memory
 
 from controllers.analysis.delays import delay_margins
 from controllers.analysis.loop import Loop, Points, response
@@ -76,7 +76,7 @@ def areas(spectrum: Roots, frequency: Array) -> Array:
     if frequency[-1] + frequency[0] < 0.999 * math.pi:
         spectrum = spectrum * np.cos(np.arange(count) * (math.pi / 2 / count))
     turn = np.exp(1j * math.pi * np.arange(2 * count) / (2 * count))
-    return np.asarray(abs(2 * (fft.ifft(spectrum, 2 * count) * turn).real))
+    return np.asarray(abs(2 * (scipy.fft.ifft(spectrum, 2 * count) * turn).real))
 
 
 def _load_spectrum(loop: Loop, points: Points) -> Roots:

@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-from scipy.optimize import Bounds as Box
-from scipy.optimize import differential_evolution
+import scipy  # its subpackages load at first use, which spares the service their memory
 
 from controllers.analysis.loop import response
 from controllers.analysis.plant import sampled
@@ -28,9 +27,9 @@ def optimal_pid(model: LinearModel, period: float, bounds: Bounds, effort: int =
     """The best that a seeded global search finds. It may miss the bounds, or even be unstable."""
     problem = _Problem(model, period, bounds)
     with np.errstate(all="ignore"):
-        result = differential_evolution(
+        result = scipy.optimize.differential_evolution(
             problem.cost,  # type: ignore[arg-type]  # The stubs do not know `vectorized`.
-            Box(*_RANGES.T),
+            scipy.optimize.Bounds(*_RANGES.T),
             popsize=12 * effort,
             maxiter=100 * effort,
             recombination=0.9,

@@ -13,7 +13,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy  # its subpackages load at first use, which spares the service their memory
-from scipy.optimize import least_squares
 
 from controllers.identification.record import GAP, Record
 from controllers.identification.response import Array, Held, Pole, decay, respond
@@ -163,7 +162,7 @@ class Candidate:
         def errors(x: Array) -> Array:
             return trial(x).solve(record).errors / norm
 
-        result = least_squares(
+        result = scipy.optimize.least_squares(
             errors,
             np.ones(free),
             bounds=((low - origin) / scales, (high - origin) / scales),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
+import scipy  # its subpackages load at first use, which spares the service their memory
 
 from controllers.identification.candidate import LONGEST_DELAY, LONGEST_PATH, Candidate
 from controllers.identification.record import Record
@@ -52,11 +52,13 @@ def _delays(
     strengths, directions = np.linalg.eigh(columns @ columns.T)
     basis = (directions / np.sqrt(np.maximum(strengths, 1e-10)))[:, strengths > 1e-10].T @ columns
     left = table[-1] - basis @ table[-1] @ basis
-    length = fft.next_fast_len(len(response), real=True)
+    length = scipy.fft.next_fast_len(len(response), real=True)
 
     def correlate(rows: Sequence[Array], moving: Array) -> Array:
-        binned = fft.rfft([np.bincount(bins, row, size) for row in rows], length)
-        return np.asarray(fft.irfft(binned.conj() * fft.rfft(moving, length), length)[:, shifts - 1 :: -1])
+        binned = scipy.fft.rfft([np.bincount(bins, row, size) for row in rows], length)
+        return np.asarray(
+            scipy.fft.irfft(binned.conj() * scipy.fft.rfft(moving, length), length)[:, shifts - 1 :: -1]
+        )
 
     products = correlate([left, *basis], response)
     energy = correlate([np.ones(len(bins))], response**2)[0]

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy  # its subpackages load at first use, which spares the service their memory
 
 from controllers.identification.response import Array
 
@@ -32,7 +32,7 @@ class Bands:
         slopes.append(errors)
         self.norms = np.array([np.linalg.norm(slope) for slope in slopes]) + 1e-150
         for index, norm in enumerate(self.norms):
-            slopes[index] = fft.dct(slopes[index] / norm, norm="ortho")
+            slopes[index] = scipy.fft.dct(slopes[index] / norm, norm="ortho")
         edges = np.unique(np.r_[0, np.geomspace(1, self.rows, 80).round().astype(int)])
         parts = (np.array([slope[low:high] for slope in slopes]) for low, high in pairwise(edges))
         self.products = np.array([part @ part.T for part in parts])
