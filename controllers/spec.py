@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Annotated, Any, NamedTuple, Self, TypeVar, cast
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -60,6 +61,11 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return "expected one of " + ", ".join(list(choices.values())[:20])
 
 
+@lru_cache(maxsize=1024)
+def _shared(keys: frozenset[str]) -> set[str]:
+    return set(keys)
+
+
 class Spec(BaseModel):
     """A frozen description, validated whole. A validator raises InvalidInput to name a field."""
 
@@ -73,6 +79,10 @@ class Spec(BaseModel):
             if unknown := [str(key) for key in data if key not in known][:20]:
                 raise InvalidInput.of(Problem(key, f"unknown key; {nearest(key, known)}") for key in unknown)
         return data
+
+    def model_post_init(self, _: Any, /) -> None:
+        # This set is most of a description's size. Nothing changes it, and a copy gets its own.
+        object.__setattr__(self, "__pydantic_fields_set__", _shared(frozenset(self.__pydantic_fields_set__)))
 
     @classmethod
     def parse(cls, data: object) -> Self:
