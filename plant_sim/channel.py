@@ -16,7 +16,8 @@ from plant_sim.session import Session
 from plant_sim.wire import encode_changes
 
 _WRITE = ObjectIds.WriteRequest_Encoding_DefaultBinary
-_NO_VALUES = bytes(4)
+_READ = ObjectIds.ReadRequest_Encoding_DefaultBinary
+_NO_VALUES, _NO_NODES = bytes(4), bytes(16)
 _OPENING = (
     ObjectIds.CreateSessionRequest_Encoding_DefaultBinary,
     ObjectIds.ActivateSessionRequest_Encoding_DefaultBinary,
@@ -33,6 +34,8 @@ class _Processor(UaProcessor):
         elif typeid.Identifier == _WRITE and isinstance(session := self.session, Session):
             # asyncua still checks the client's rights and answers, but is shown a request with no values.
             session.write_body, body = bytes(body), Buffer(_NO_VALUES)
+        elif typeid.Identifier == _READ and isinstance(session := self.session, Session):
+            session.read_body, body = bytes(body), Buffer(_NO_NODES)
         return await super()._process_message(typeid, requesthdr, seqhdr, body)  # type: ignore[no-untyped-call]
 
     async def forward_publish_response(

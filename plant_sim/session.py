@@ -10,7 +10,7 @@ from asyncua.ua.status_codes import StatusCodes
 
 from plant_sim.config import ServerConfig
 from plant_sim.monitoring import MonitoredItems
-from plant_sim.wire import decode_writes
+from plant_sim.wire import decode_reads, decode_writes
 
 
 class Session(InternalSession):
@@ -19,6 +19,7 @@ class Session(InternalSession):
         self.config, self._missing = config, missing
         self.write_body: bytes | None = None
         """The values of the present Write, as they were sent."""
+        self.read_body: bytes | None = None
 
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
@@ -27,6 +28,9 @@ class Session(InternalSession):
         return super().activate_session(params, None)
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        body, self.read_body = self.read_body, None
+        if body is not None:
+            params = decode_reads(body)
         _limit(len(params.NodesToRead), self.config.max_read)
         results = await super().read(params)
         if self._missing:

@@ -1,4 +1,4 @@
-"""Quick ways for the two messages that carry thousands of Floats. asyncua handles whatever else they hold."""
+"""Quick ways for the messages that carry thousands of items. asyncua handles whatever else they hold."""
 
 import struct
 from datetime import datetime
@@ -20,7 +20,9 @@ _CHANGE = struct.Struct("<IBBfI8s8s")
 _ID_START, _STRING_ID = struct.Struct("<BHi"), 3
 # After the node id: the Value attribute, no index range, and a Float that comes alone.
 _FLOAT_ALONE = struct.pack("<IiBB", _ATTRIBUTE, -1, _VALUE, _FLOAT)
-_NUMBER = struct.Struct("<f")
+_NUMBER, _WORD = struct.Struct("<f"), struct.Struct("<I")
+# After the attribute of a read: no index range, and no data encoding.
+_WHOLE, _DEFAULT_ENCODING = struct.pack("<iHi", -1, 0, -1), ua.QualifiedName()
 
 
 def encode_changes(changes: ua.DataChangeNotification) -> ua.ExtensionObject:
@@ -74,6 +76,25 @@ def decode_writes(body: bytes) -> list[ua.WriteValue]:
             writes.append(_decode_write(buffer))
             place = buffer.cur_pos
     return writes
+
+
+def decode_reads(body: bytes) -> ua.ReadParameters:
+    buffer = Buffer(body)
+    age, stamps = Primitives.Double.unpack(buffer), ua.TimestampsToReturn(Primitives.Int32.unpack(buffer))
+    count, place = Primitives.Int32.unpack(buffer), buffer.cur_pos
+    reads = []
+    for _ in range(count):
+        kind, _, length = _ID_START.unpack_from(body, place)
+        end = place + _ID_START.size + length
+        if kind == _STRING_ID and 0 < length <= 100 and body.startswith(_WHOLE, end + _WORD.size):
+            (attribute,) = _WORD.unpack_from(body, end)
+            reads.append(ua.ReadValueId(_decode_id(body[place:end]), attribute, None, _DEFAULT_ENCODING))
+            place = end + _WORD.size + len(_WHOLE)
+        else:
+            buffer.rewind(place)
+            reads.append(struct_from_binary(ua.ReadValueId, buffer))
+            place = buffer.cur_pos
+    return ua.ReadParameters(age, stamps, reads)
 
 
 @lru_cache(maxsize=2**16)

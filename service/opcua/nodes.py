@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from asyncua import ua
+from asyncua.ua.ua_binary import nodeid_to_binary, struct_to_binary
 
 from service.address import Address
 from service.opcua.codec import Point, Reading
@@ -34,7 +35,11 @@ NUMBER_TYPES = dict(
 )
 # What makes a node the one that was bound.
 _MARKS = (ua.AttributeIds.BrowseName, ua.AttributeIds.DataType, ua.AttributeIds.UserAccessLevel)
-_ATTRIBUTES = (*_MARKS, ua.AttributeIds.Value)
+# What follows the node's id in a request for each.
+_QUESTIONS = [
+    struct_to_binary(attribute(ua.NodeId(), kind)).removeprefix(nodeid_to_binary(ua.NodeId()))
+    for kind in _MARKS
+]
 # So many tags are looked up at a time: other connections' scans wait while each request is built.
 LOOK_UP = 100
 # After one of these the node has to be looked up again.
@@ -54,6 +59,15 @@ class Node:
     marks: list[object]
 
 
+class _Mark(Point):
+    """One of a node's marks, read by the quick way of its value. asyncua takes ten times as long to ask."""
+
+    __slots__ = ()
+
+    def __init__(self, encoded_id: bytes, question: bytes) -> None:
+        self.to_read = encoded_id + question
+
+
 async def resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
     """The nodes of the tags that can be used. Each of the others is told why not."""
     nodes: dict[Tag, Node] = {}
@@ -70,13 +84,17 @@ async def _resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
         except Unusable as problem:
             tag.fail(str(problem))
     answers = iter(
-        await session.read([attribute(node, kind) for node in ids.values() for kind in _ATTRIBUTES])
+        await session.values([part for node in ids.values() for part in (*_marks(node), Point(node))])
     )
+    found = {tag: [next(answers) for _ in range(len(_MARKS) + 1)] for tag in ids}
+    # A subtype, such as Duration or a vendor's REAL, shows its built-in type only in the whole value.
+    vague = [tag for tag, (_, data_type, _, _) in found.items() if _is_subtype(content(data_type))]
+    for tag, value in zip(vague, await session.read([attribute(ids[tag]) for tag in vague]), strict=True):
+        found[tag][-1] = value
     nodes: dict[Tag, Node] = {}
     for tag, node in ids.items():
-        attributes = [next(answers) for _ in _ATTRIBUTES]
         try:
-            nodes[tag] = _inspect(tag, node, session.namespaces[node.NamespaceIndex], *attributes)
+            nodes[tag] = _inspect(tag, node, session.namespaces[node.NamespaceIndex], *found[tag])
         except Unusable as problem:
             tag.fail(str(problem))
     return nodes
@@ -84,9 +102,19 @@ async def _resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
 
 async def changed(session: Session, nodes: Mapping[Tag, Node]) -> list[Tag]:
     """The tags whose nodes no longer have the name, type and access that they were bound with."""
-    asked = [attribute(node.id, kind) for node in nodes.values() for kind in _MARKS]
-    answers = map(content, await session.read(asked))
+    answers = map(
+        content, await session.values([mark for node in nodes.values() for mark in _marks(node.id)])
+    )
     return [tag for tag, node in nodes.items() if [next(answers) for _ in _MARKS] != node.marks]
+
+
+def _marks(node: ua.NodeId) -> list[Point]:
+    encoded = nodeid_to_binary(node)
+    return [_Mark(encoded, question) for question in _QUESTIONS]
+
+
+def _is_subtype(declared: ua.NodeId | None) -> bool:
+    return declared is not None and not (declared.NamespaceIndex == 0 and declared.Identifier in range(1, 22))
 
 
 def is_gone(status: ua.StatusCode) -> bool:
@@ -124,13 +152,14 @@ def _inspect(
     tag: Tag,
     node: ua.NodeId,
     uri: str,
-    name: ua.DataValue,
-    data_type: ua.DataValue,
-    access: ua.DataValue,
-    value: ua.DataValue,
+    name: Reading,
+    data_type: Reading,
+    access: Reading,
+    value: Reading,
 ) -> Node:
     if content(name) is None:
-        raise Unusable(f"is not on the server ({name.StatusCode.name if name.StatusCode else 'no name'})")
+        status = name.StatusCode if isinstance(name, ua.DataValue) else None
+        raise Unusable(f"is not on the server ({status.name if status else 'no name'})")
     identity = [uri, content(name).Name]
     if tag.identity not in (None, identity):
         raise Unusable(
@@ -141,11 +170,12 @@ def _inspect(
         raise Unusable("is not a variable")
     if isinstance(content(value), list):
         raise Unusable("is an array, not one number")
-    # A subtype, such as Duration or a vendor's REAL, shows its built-in type only in the value.
-    if declared.NamespaceIndex == 0 and declared.Identifier in range(1, 22):
+    if not _is_subtype(declared):
         kind = ua.VariantType(declared.Identifier)
+    elif isinstance(value, ua.DataValue) and value.Value is not None:
+        kind = value.Value.VariantType
     else:
-        kind = ua.VariantType.Null if value.Value is None else value.Value.VariantType
+        kind = ua.VariantType.Null
     if kind not in NUMBER_TYPES or (kind is ua.VariantType.Boolean and not tag.flag):
         raise Unusable(f"is of type {kind.name}, not a number")
     if tag.written and content(access) is not None and not content(access) & ua.AccessLevel.CurrentWrite.mask:

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from plant_sim.nodes import PlantNodes, add_standard_nodes
-from plant_sim.wire import decode_writes, encode_changes
+from plant_sim.wire import decode_reads, decode_writes, encode_changes
 
 quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 floats = st.floats(width=32)
@@ -62,6 +62,17 @@ def test_writes_are_read_as_asyncua_would_with_the_fields_they_came_with(sent):
     # By their text, since NaN is not equal to itself.
     assert repr(ours) == repr(struct_from_binary(ua.WriteParameters, Buffer(body)).NodesToWrite)
     assert [each.Value.Encoding for each in ours] == [struct_to_binary(each.Value)[0] for each in sent]
+
+
+encodings = st.sampled_from([ua.QualifiedName(), ua.QualifiedName("Default Binary")])
+reads = st.builds(ua.ReadValueId, ids, st.integers(1, 27), st.sampled_from([None, None, "", "1"]), encodings)
+
+
+@quick
+@given(st.floats(0, 1e6), st.sampled_from(ua.TimestampsToReturn), st.lists(reads, max_size=5))
+def test_reads_are_read_as_asyncua_would(age, stamps, sent):
+    body = struct_to_binary(ua.ReadParameters(age, stamps, sent))
+    assert decode_reads(body) == struct_from_binary(ua.ReadParameters, Buffer(body))
 
 
 def test_a_write_that_is_cut_short_is_refused_whole():
