@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import islice
 from typing import Any
 
 import sqlalchemy as sa
 
 from service.records import SERVICE_AUTHOR, Event
-from service.store.schema import audit
+from service.store.schema import ROWS_AT_ONCE, audit
 
 PRUNED_AT_ONCE = 500
 
 
 def append(connection: sa.Connection, events: Iterable[Event]) -> None:
-    if rows := [_row(event) for event in events]:
+    remaining = iter(events)
+    while rows := [_row(event) for event in islice(remaining, ROWS_AT_ONCE)]:
         connection.execute(audit.insert(), rows)
 
 
