@@ -47,7 +47,7 @@ def demo(
 @app.command()
 def serve(config: ConfigFile) -> None:
     """Control the plant and serve the API."""
-    interpreter.start_up()
+    interpreter.start_up("imcd.serve")
     from imcd.serve import serve
 
     settings = load_service_config(config)

@@ -10,9 +10,12 @@ SWITCH_INTERVAL = 0.0002
 _LATE_IMPORTS = ("anyio._backends._asyncio", "controllers.nonlinear", "encodings.idna")
 
 
-def start_up() -> None:
+def start_up(*modules: str) -> None:
     """Nearly all that a start makes is kept, so looking for garbage in it only takes seconds."""
     gc.disable()
+    for module in modules:
+        import_module(module)
+    gc.freeze()
 
 
 def settle() -> None:

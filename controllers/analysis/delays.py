@@ -65,7 +65,7 @@ def delay_margins(sweep: Sweep, plant: LinearModel, period: float) -> tuple[floa
     return up * period if up < math.inf else None, down * period if down <= present else None
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32)
 def _passes_steps(plant: LinearModel, period: float) -> bool:
     """Whether the pv answers a step well within a period, so that its samples jump as the delay moves."""
     _, zeros, poles = factor(plant)

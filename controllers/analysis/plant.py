@@ -39,7 +39,7 @@ def paired(tuning: Tuning, plant: LinearModel | None) -> tuple[Tuning, LinearMod
     return tuning, model
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32)
 def sampled(plant: LinearModel, period: float) -> Sampled:
     """Unlike a model, a plant may be beyond any controller: that loop is just unstable."""
     return delayed(plant, period, delay_samples("plant.delay", plant.delay, period))
@@ -52,7 +52,7 @@ def delayed(plant: LinearModel, period: float, periods: float) -> Sampled:
     return part._replace(delay=part.delay + int(whole))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=512)
 def _within_a_period(plant: LinearModel, period: float) -> Sampled:
     try:
         with np.errstate(all="raise", under="ignore"):
