@@ -6,6 +6,8 @@ from importlib import import_module
 
 # The event loop waits this long for a busy thread after every system call. Python's own is 5 ms.
 SWITCH_INTERVAL = 0.0002
+# More objects than a slice of a scan holds at once, so that only real garbage starts a collection.
+YOUNG_OBJECTS = 5000
 # What would otherwise be imported by the first request that needs it, while loops are in control.
 _LATE_IMPORTS = ("anyio._backends._asyncio", "controllers.nonlinear", "encodings.idna")
 
@@ -26,5 +28,6 @@ def settle() -> None:
     # not frozen, so that the cycles of old sessions and removed loops are still found.
     gc.collect()
     gc.freeze()
+    gc.set_threshold(YOUNG_OBJECTS)
     gc.enable()
     sys.setswitchinterval(SWITCH_INTERVAL)

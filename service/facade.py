@@ -12,6 +12,7 @@ from service.access import Access
 from service.assessment import Assessor
 from service.commands import Commands
 from service.config import Config
+from service.control.loop import Loop
 from service.errors import StoreUnavailable
 from service.group import territory
 from service.group.handover import leave
@@ -45,12 +46,13 @@ class Service:
     def __init__(self, config: Config, database: Database, admin_token: str | None, stored: _Stored) -> None:
         self.config = config
         self.journal = Journal(database)
-        self.runtime = Runtime(config, self.journal.report)
-        self.journal.loops = self.runtime.loops
+        running: dict[str, Loop] = {}
+        self.journal.loops = running
+        self.history = Historian(config.service.history, running, self.journal, database, stored.mark)
+        self.runtime = Runtime(config, self.journal.report, running, self.history.recorder)
         self.commands = Commands(config, self.runtime, self.journal)
         self.access = Access(self.journal, admin_token)
         self.stopping = asyncio.Event()  # set first at shutdown, so that open streams can end
-        self.history = Historian(config.service.history, self.runtime, self.journal, database, stored.mark)
         self.assessor = Assessor(self.runtime.loops, self.history)
         self.step_tests = StepTests(self.runtime, self.journal, self.commands, config.service.max_outage)
         self._invalid = stored.invalid

@@ -2,9 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.metadata import version
-from itertools import accumulate
+from itertools import accumulate, chain
 from math import inf
 from typing import TypeVar
 
@@ -22,12 +22,13 @@ from service.tag import Quality
 from service.timings import BUCKETS
 
 Source = TypeVar("Source")
+_Gauges = dict[str, tuple[str, Callable[[Source], float | None]]]
 
-# Series written between two chances for a scan to run.
-SLICE = 200
+# Loops written between two chances for a scan to run.
+SLICE = 20
 
 # A value of None is left out, so that a bad pv shows as a gap.
-_LOOP_GAUGES: dict[str, tuple[str, Callable[[Loop], float | None]]] = {
+_LOOP_GAUGES: _Gauges[Loop] = {
     "pv": ("Process value, while its quality is good.", lambda loop: loop.snapshot.pv),
     "pv_good": ("1 while the pv's quality is good.", lambda loop: loop.snapshot.quality is Quality.GOOD),
     "setpoint": ("Set point.", lambda loop: loop.asked_setpoint),
@@ -45,7 +46,7 @@ _LOOP_GAUGES: dict[str, tuple[str, Callable[[Loop], float | None]]] = {
     "tuning_revision": ("Revision of the tuning in force.", lambda loop: loop.record.revision),
 }
 # Each is left out while the data cannot tell. Only a detected oscillation has a period and an amplitude.
-_ASSESSMENT_GAUGES: dict[str, tuple[str, Callable[[Assessment], float | None]]] = {
+_ASSESSMENT_GAUGES: _Gauges[Assessment] = {
     "auto_ratio": ("Share of the window in auto or cascade.", lambda a: a.auto_ratio),
     "at_limit_ratio": ("Share of the time in auto with the output at a limit.", lambda a: a.at_limit_ratio),
     "mean_absolute_error": ("IAE over the time in auto.", lambda a: a.mean_absolute_error),
@@ -165,25 +166,23 @@ def registry(service: Service) -> CollectorRegistry:
 async def exposition(service: Service, others: CollectorRegistry) -> list[bytes]:
     """The parts of the text that prometheus_client would write. No name needs escaping in a label."""
     loops = list(service.runtime.loops.values())
-    parts = [_single("imcd_loops", "Loops that run, in any mode.", len(loops))]
-    labelled: list[tuple[str, Loop]] = []
-    assessed: list[tuple[str, Assessment]] = []
+    families = {
+        f"imcd_loop_{name}": [_heading(f"imcd_loop_{name}", text)] for name, (text, _) in _FAMILIES.items()
+    }
     oldest = inf
+    # All the series of a few loops at a time, while those are in the processor's cache.
     async for some in slices(loops, SLICE):
-        for loop in some:
-            labelled.append((label := f'{{loop="{loop.name}"}} ', loop))
-            if latest := service.assessor.latest(loop.name):
-                assessed.append((label, latest.figures))
-                oldest = min(oldest, latest.time)
-
-    parts += await _flags("imcd_loop_info", "1, labelled with what the loop uses.", loops, _info)
-    for name, (text, read) in _LOOP_GAUGES.items():
-        parts += await _gauges(f"imcd_loop_{name}", text, labelled, read)
-    parts += await _flags("imcd_loop_mode", "1, labelled with the loop's modes.", loops, _modes)
-    parts += await _flags("imcd_loop_alarm", "1 for each alarm that is on.", loops, _alarms)
-    for name, (text, figure) in _ASSESSMENT_GAUGES.items():
-        parts += await _gauges(f"imcd_loop_{name}", text, assessed, figure)
-    if assessed:
+        labelled = [(f'{{loop="{loop.name}"}} ', loop) for loop in some]
+        latest = [(label, each) for label, loop in labelled if (each := service.assessor.latest(loop.name))]
+        oldest = min([oldest, *(each.time for _, each in latest)])
+        assessed = [(label, each.figures) for label, each in latest]
+        for name, lines in chain(
+            _flags(some), _gauges(_LOOP_GAUGES, labelled), _gauges(_ASSESSMENT_GAUGES, assessed)
+        ):
+            if lines:
+                families[name].append("".join(lines).encode())
+    parts = [_single("imcd_loops", "Loops that run, in any mode.", len(loops)), *chain(*families.values())]
+    if oldest < inf:
         text = "Age of the oldest of the loops' assessments."
         parts.append(_single("imcd_assessment_age_seconds", text, max(time.time() - oldest, 0)))
     return [*parts, await asyncio.to_thread(generate_latest, others)]
@@ -201,23 +200,21 @@ def _number(value: float) -> str:
     return repr(float(value)) if -inf < value < 1e6 else floatToGoString(value)  # type: ignore[no-untyped-call]
 
 
-async def _gauges(
-    name: str, text: str, sources: Sequence[tuple[str, Source]], read: Callable[[Source], float | None]
-) -> list[bytes]:
-    parts = [_heading(name, text)]
-    async for some in slices(sources, SLICE):
-        lines = [f"{name}{label}{_number(value)}\n" for label, of in some if (value := read(of)) is not None]
-        parts.append("".join(lines).encode())
-    return parts
+def _gauges(
+    gauges: _Gauges[Source], sources: Sequence[tuple[str, Source]]
+) -> Iterator[tuple[str, list[str]]]:
+    for suffix, (_, read) in gauges.items():
+        name = f"imcd_loop_{suffix}"
+        yield (
+            name,
+            [f"{name}{label}{_number(value)}\n" for label, of in sources if (value := read(of)) is not None],
+        )
 
 
-async def _flags(
-    name: str, text: str, loops: Sequence[Loop], labels: Callable[[Loop], Iterable[str]]
-) -> list[bytes]:
-    parts = [_heading(name, text)]
-    async for some in slices(loops, SLICE):
-        parts.append("".join([f"{name}{{{each}}} 1.0\n" for loop in some for each in labels(loop)]).encode())
-    return parts
+def _flags(loops: Sequence[Loop]) -> Iterator[tuple[str, list[str]]]:
+    for suffix, (_, labels) in _FLAGS.items():
+        name = f"imcd_loop_{suffix}"
+        yield name, [f"{name}{{{each}}} 1.0\n" for loop in loops for each in labels(loop)]
 
 
 def _info(loop: Loop) -> list[str]:
@@ -232,3 +229,11 @@ def _modes(loop: Loop) -> list[str]:
 
 def _alarms(loop: Loop) -> list[str]:
     return [f'alarm="{alarm!s}",loop="{loop.name}"' for alarm in loop.snapshot.alarms]
+
+
+_FLAGS = {
+    "info": ("1, labelled with what the loop uses.", _info),
+    "mode": ("1, labelled with the loop's modes.", _modes),
+    "alarm": ("1 for each alarm that is on.", _alarms),
+}
+_FAMILIES = {**_FLAGS, **_LOOP_GAUGES, **_ASSESSMENT_GAUGES}

@@ -13,6 +13,7 @@ from service.control.loop import Loop
 from service.control.structure import outlet_for, rank_cascades
 from service.control.tags import complaint
 from service.group.warrant import Warrant
+from service.history.recorder import Recorder
 from service.opcua.channel import Writers
 from service.opcua.link import Link
 from service.pulse import Pulse
@@ -21,15 +22,17 @@ from service.scan import ScanGroup
 
 
 class Runtime:
-    def __init__(self, config: Config, report: Callable[[Event], None]) -> None:
-        self.loops: dict[str, Loop] = {}
+    def __init__(
+        self, config: Config, report: Callable[[Event], None], loops: dict[str, Loop], recorder: Recorder
+    ) -> None:
+        """`loops` is empty, and is filled here for those who read it."""
+        self.loops = loops
         self.links: dict[str, Link] = {}
         self.groups: dict[tuple[str, float], ScanGroup] = {}
         self.pulses: dict[str, Pulse] = {}
         self.observers: list[Callable[[ScanGroup], None]] = []  # of every scan; see ScanGroup
-        self.recorders: list[Callable[[list[Loop]], None]] = []
         self._config = config
-        self._report = report
+        self._report, self._recorder = report, recorder
         self._writers: Writers = {}
         self._tasks: dict[Link | ScanGroup | Pulse, asyncio.Task[None]] = {}
         self._crash: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -121,11 +124,10 @@ class Runtime:
         if (connection, period) not in self.groups:
             channel = self._link(connection).channel(period)
             group = self.groups[connection, period] = ScanGroup(
-                connection, channel, self.pulses.get(connection)
+                connection, channel, self.pulses.get(connection), self._recorder
             )
-            group.observers, group.recorders = self.observers, self.recorders
-            group.neighbours = self.groups.values()
-            self._start(group, group.run())
+            group.observers, group.neighbours = self.observers, self.groups.values()
+            self._start(group, group.run(len(self.groups) - 1))
         return self.groups[connection, period]
 
     def _link(self, name: str) -> Link:

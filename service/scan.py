@@ -15,6 +15,7 @@ from service.control.fleet import MOST_SEATS, Fleet
 from service.control.loop import Loop
 from service.control.outlet import Outlet
 from service.group.duty import Duty
+from service.history.recorder import Recorder
 from service.opcua.channel import Channel
 from service.pulse import Pulse
 from service.tag import Tag
@@ -25,6 +26,7 @@ from service.timings import Timings
 SLICE_SHARE, SLICE_BOUNDS, REST = 0.04, (0.002, 0.02), 0.0005
 # So many slices may be waiting for the server's answer, so that round trips do not add up.
 LANES = 4
+STAGGER, _GOLDEN = 0.05, 0.618034  # whose multiples spread evenly, however many there are
 
 
 @dataclass(slots=True)
@@ -53,21 +55,19 @@ class _Slice:
 class ScanGroup:
     """The loops that share a connection and a period."""
 
-    def __init__(self, connection: str, channel: Channel, pulse: Pulse | None) -> None:
+    def __init__(self, connection: str, channel: Channel, pulse: Pulse | None, recorder: Recorder) -> None:
         self.connection = connection
         self.channel = channel
         self.period = channel.period
         self.loops: dict[str, Loop] = {}
         self.outlets: list[Outlet] = []
-        self.fleet = Fleet(self.period)
+        self.fleet = Fleet(self.period, recorder.extend)
         self.scans = self.missed = self.just_missed = self.write_errors = 0
         self.lateness, self.duration = Timings(), Timings()
         # Called at the end of each scan, once the snapshots are out. They must be quick, and must not wait.
         self.observers: list[Callable[[ScanGroup], None]] = []
-        # The same for each slice, with its loops: for what looks at every one of them.
-        self.recorders: list[Callable[[list[Loop]], None]] = []
         self.neighbours: Iterable[ScanGroup] = ()  # the groups on the same event loop
-        self._pulse = pulse
+        self._pulse, self._recorder = pulse, recorder
         self._duty = Duty(pulse, channel) if pulse and pulse.warrant else None
         self._lapses = 0
         self._flagged: dict[Loop, Tag] = {}  # the loops with an `active` tag
@@ -119,7 +119,9 @@ class ScanGroup:
             [(each.active, 0) for each in flags if each.active and not each.active.problem]
         )
 
-    async def run(self) -> None:
+    async def run(self, number: int) -> None:
+        """Groups that start together would fall due together for ever, so each waits by its `number`."""
+        await asyncio.sleep(number * _GOLDEN % 1 * min(self.period, STAGGER))
         deadline = time.monotonic()
         while True:
             started = time.monotonic()
@@ -131,7 +133,7 @@ class ScanGroup:
             self.missed += missed
             self.lateness.add(max(started - deadline, 0))
             self.duration.add(self._finished - started)
-            await self.board(until=deadline + self.period / 2)
+            await self.board(until=deadline + 0.8 * self.period)
             deadline = await self._wait(deadline + self.period)
 
     async def board(self, until: float) -> None:
@@ -232,12 +234,15 @@ class ScanGroup:
         now, wall, first = stepped.now, stepped.wall, len(stepped.outputs)
         for loop in stepped.loops:
             loop.publish(now, wall)
+        self._record(stepped.loops)
         for convoy, outputs in stepped.convoys.items():
-            await self._in_slices(convoy.conclude(errors[first : first + len(outputs)], now, wall))
+            strays = convoy.conclude(errors[first : first + len(outputs)], now, wall)
+            await self._in_slices(map(self._record, ([loop] for loop in strays)))
             first += len(outputs)
-            stepped.loops += convoy.stepped
-        for record in self.recorders:
-            record(stepped.loops)
+
+    def _record(self, published: list[Loop]) -> None:
+        # The name of one that was removed during the write may be another's by now.
+        self._recorder.record([loop for loop in published if self.loops.get(loop.name) is loop])
 
     def _to_read(self, movers: Iterable[Outlet | Convoy], now: float, doubt: bool) -> list[Tag]:
         """The outputs that may not be as we left them, each with its loops' `active` tags."""

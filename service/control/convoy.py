@@ -1,14 +1,13 @@
 """Loops whose scans are routine, stepped together as arrays.
 
 A convoy decides nothing. A loop that would leave its corridor gets off before the step counts, and so does
-one that is given a command; the loop's own code then does that scan. While a loop rides, its snapshot and its
-tags are kept current, and the rest of its state is here.
+one that is given a command; the loop's own code then does that scan. While a loop rides, its tags are kept
+current, and the rest of its state is here.
 """
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from functools import partial
-from itertools import compress, repeat
+from itertools import compress
 from math import nan
 from typing import NamedTuple
 
@@ -21,14 +20,12 @@ from service.control import corridor
 from service.control.actuator import Actuator, writes_remembered
 from service.control.corridor import ABSENT, Corridor, Inputs
 from service.control.loop import Loop
-from service.modes import ActualMode
-from service.snapshot import Snapshot
+from service.control.trail import Keeper, Trail
 from service.tag import Quality, Tag
 
 # If more must get off at once, all do, in the scan's slices: here it would hold up other groups.
 MOST_STRAYS = 50
 _ROLES = len(Inputs._fields)
-_snapshot = partial(tuple.__new__, Snapshot)
 
 
 class Rider(NamedTuple):
@@ -52,15 +49,14 @@ class _State(NamedTuple):
 class Convoy:
     """In a scan: `to_read`, `begin`, `step` and, after the write, `conclude`."""
 
-    def __init__(self, shape: Shape, seats: int, period: float) -> None:
+    def __init__(self, shape: Shape, seats: int, period: float, keep: Keeper) -> None:
         self.shape, self.seats = shape, seats
+        self.trail = Trail(seats, keep)
         self._bank = Bank(shape, seats)
         self._riders: dict[int, Rider] = {}
         self._seat_of: dict[Loop, int] = {}
         self._free = list(reversed(range(seats)))
         self._taken = np.zeros(seats, bool)
-        self._loops: list[Loop | None] = [None] * seats
-        self._setpoints = [nan] * seats
         self._tags = [ABSENT] * (_ROLES * seats)
         self._has_readback = np.zeros(seats, bool)
         self._bound_rows = np.zeros((len(Corridor._fields), seats))
@@ -71,7 +67,6 @@ class Convoy:
         self._writes = 0
         self._left: dict[int, Rider] = {}  # those who got off since `begin`, or since the step
         self._written = np.zeros(0, np.intp)  # the seats of the last step's outputs
-        self.stepped: list[Loop] = []  # and their loops, in any order
 
     def __len__(self) -> int:
         return len(self._riders)
@@ -88,7 +83,6 @@ class Convoy:
         seat = self._seat_of[loop] = self._free.pop()
         self._riders[seat] = Rider(loop, actuator, block, self._writes)
         self._taken[seat], self._has_readback[seat] = True, actuator.readback is not None
-        self._loops[seat], self._setpoints[seat] = loop, setpoint
         self._tags[seat :: self.seats] = corridor.input_tags(loop, actuator)
         self._bound_rows[:, seat] = corridor.corridor_of(loop, actuator, setpoint)
         position, applied = actuator.position or 0.0, actuator.applied
@@ -103,6 +97,7 @@ class Convoy:
             actuator.check_at,
         )
         self._bank.put(seat, block)
+        self.trail.join(loop, seat)
         loop.convoy = self
 
     def release(self, loop: Loop) -> None:
@@ -110,14 +105,14 @@ class Convoy:
         seat, loop.convoy = self._seat_of.pop(loop), None
         _, actuator, block, boarded = self._left[seat] = self._riders.pop(seat)
         self._free.append(seat)
-        self._taken[seat], self._loops[seat] = False, None
+        self._taken[seat] = False
         self._tags[seat :: self.seats] = [ABSENT] * _ROLES
         self._bank.take_out(seat, block)
         pv, position, stepped_at, changed_at, concluded_at, sent, applied, _ = self._state_rows[
             :, seat
         ].tolist()
         wanted, count = self._bank.wanted.item(seat), self._writes - boarded
-        loop.skip_to(wanted, concluded_at)
+        loop.skip_to(wanted, concluded_at, self.trail.leave(loop))
         loop.pv.skip_to(pv, stepped_at, changed_at)
         written = [each.item(seat) for each in self._recent][max(len(self._recent) - count, 0) :]
         actuator.skip_to(wanted, sent, applied, position, written)
@@ -147,8 +142,11 @@ class Convoy:
         self._left.clear()
         return outputs or [], [rider.actuator for rider in strays]
 
-    def conclude(self, errors: Sequence[str | None], now: float, wall: float) -> Iterator[None]:
-        """Take the answers to the step's outputs, and publish. It yields wherever the caller may rest."""
+    def conclude(self, errors: Sequence[str | None], now: float, wall: float) -> Iterator[Loop]:
+        """Take the answers to the step's outputs, and publish.
+
+        It yields each loop that has had to publish for itself. The caller may rest there.
+        """
         refused = (
             dict(compress(zip(self._written.tolist(), errors, strict=True), errors)) if any(errors) else {}
         )
@@ -158,7 +156,7 @@ class Convoy:
             seat, rider = self._left.popitem()
             rider.actuator.wrote(refused.pop(seat, None))
             rider.loop.publish(now, wall)
-            yield
+            yield rider.loop
         state = self._state
         state.applied[:], state.concluded_at[:] = state.sent, now
         self._recent.append(state.sent.copy())
@@ -184,30 +182,18 @@ class Convoy:
         bank.accept(period)
         state.pv[:], state.readback[:], state.changed_at[:] = seen.pv, seen.readback, changed_at
         state.stepped_at[:], state.sent[:] = now, raw * bounds.gain + bounds.offset
-        self._written, self.stepped = np.flatnonzero(self._taken), self.loops
+        self._written = np.flatnonzero(self._taken)
         return list(compress(zip(self._outs, raw.tolist(), strict=True), self._taken.tolist()))
 
     @np.errstate(all="ignore")
     def _publish(self, wall: float) -> None:
-        state, applied = self._state, self._state.applied.tolist()
-        fields = (
-            repeat(wall),
-            repeat(ActualMode.AUTO),
-            repeat(None),
-            state.pv.tolist(),
-            applied,
-            repeat(Quality.GOOD),
-            self._bank.disturbances.tolist(),
-            self._setpoints,
-            repeat(()),
-            repeat(None),
-            repeat(0),
-            np.where(self._has_readback, state.readback, np.array(None)).tolist(),
-        )
-        shots = map(_snapshot, zip(*fields, strict=False))
-        for loop, out, shot, value in zip(self._loops, self._outs, shots, applied, strict=True):
-            if loop is not None:
-                loop.snapshot, out.value = shot, value
+        state = self._state
+        readback = np.where(self._has_readback, state.readback, nan)
+        self.trail.add(wall, state.pv, state.applied, self._bank.disturbances, readback)
+        for out, value in compress(
+            zip(self._outs, state.applied.tolist(), strict=True), self._taken.tolist()
+        ):
+            out.value = value
 
     @property
     def _outs(self) -> list[Tag]:

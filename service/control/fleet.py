@@ -8,6 +8,7 @@ from controllers.linear import LinearBlock
 from service.control.actuator import Actuator
 from service.control.convoy import Convoy
 from service.control.loop import Loop
+from service.control.trail import Keeper
 
 # A convoy's step costs about as much as that of this many loops by themselves, however few ride.
 FEWEST = 12
@@ -17,9 +18,9 @@ CALM_SCANS = 3
 
 
 class Fleet:
-    def __init__(self, period: float) -> None:
+    def __init__(self, period: float, keep: Keeper) -> None:
         self.convoys: list[Convoy] = []
-        self._period = period
+        self._period, self._keep = period, keep
 
     def board(self, loops: Collection[Loop]) -> Iterator[None]:
         """After a scan, with all the loops of the group. It yields wherever the caller may rest."""
@@ -58,5 +59,5 @@ class Fleet:
             return None
         # Loops that arrive a few at a time must not end up in many small convoys.
         seats = min(max(waiting, sum(convoy.seats for convoy in alike)), MOST_SEATS)
-        self.convoys.append(Convoy(shape, seats, self._period))
+        self.convoys.append(Convoy(shape, seats, self._period, self._keep))
         return self.convoys[-1]

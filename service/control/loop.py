@@ -68,7 +68,7 @@ class Loop:
         self.handshake = Handshake(record)
         self.feedforward = Auxiliary(record, "feedforward", Alarm.FEEDFORWARD_BAD, self.alarms)
         self.schedule = Auxiliary(record, "schedule", Alarm.SCHEDULE_BAD, self.alarms)
-        self.snapshot = BEFORE_FIRST_SCAN
+        self._snapshot = BEFORE_FIRST_SCAN
         self.obstacle: Obstacle | None = None
         self.parked: float | None = None  # its stand in a selector while in manual
         self.custody = custody
@@ -91,6 +91,10 @@ class Loop:
     @property
     def record(self) -> LoopRecord:
         return self._log.record
+
+    @property
+    def snapshot(self) -> Snapshot:
+        return self._snapshot if self.convoy is None else self.convoy.trail.snapshot(self)
 
     @property
     def tags(self) -> list[Tag]:
@@ -144,9 +148,9 @@ class Loop:
         if self.convoy is not None:
             self.convoy.release(self)
 
-    def skip_to(self, wanted: float, last_good: float) -> None:
+    def skip_to(self, wanted: float, last_good: float, snapshot: Snapshot) -> None:
         """After routine scans in a convoy."""
-        self._wanted, self.custody.last_good = wanted, last_good
+        self._wanted, self.custody.last_good, self._snapshot = wanted, last_good, snapshot
 
     def shift_setpoint(self, offset: float) -> None:
         """For a step test. The offset is never stored."""
@@ -173,7 +177,7 @@ class Loop:
             self._engaged = mode if seamless else None
             self.outlet.follows |= not seamless
         if self.snapshot.reason == self.record.operation.note:  # or the answer would read like a refusal
-            self.snapshot = self.snapshot._replace(reason=note)
+            self._snapshot = self.snapshot._replace(reason=note)
         self.mode, self.by_operator = mode, note is None
         self._fault = self._refusal = None
         if note is None:
@@ -299,7 +303,7 @@ class Loop:
         ):
             reason = f"{reason}; with no active tag, imcd cannot tell the PLC to take over"
         shows_wanted = self.mode is SHADOW or len(outlet.loops) > 1
-        self.snapshot = Snapshot(
+        self._snapshot = Snapshot(
             wall,
             actual,
             reason,

@@ -110,23 +110,19 @@ class Archive:
         reshared, self._sharers = len(loops) != self._sharers, len(loops)
         wait = min(LONGEST_WAIT, interval)
         for index, (name, ring) in enumerate(dict(self._recorder.rings).items(), 1):
+            self._recorder.catch_up(name)
             if self.paused:
                 ring.saved, ring.saved_at = ring.next, now
-            unsaved, half = ring.next - ring.saved, ring.capacity / 2
-            wanted = everything or ring.saved_at + interval <= now or unsaved >= half
-            if loop := loops.get(name):
-                room = half if wanted else half - unsaved
-                wait = min(
-                    wait,
-                    room * loop.period,
-                    ring.saved_at + interval - now if unsaved and not wanted else wait,
-                )
+            unsaved, period = ring.next - ring.saved, loops[name].period if name in loops else math.inf
+            half_full_in = (ring.capacity / 2 - unsaved) * period if 2 * unsaved < ring.capacity else 0
+            due_in = 0 if everything else min(ring.saved_at + interval - now, half_full_in)
             # Tidying every ring in every turn would cost more than recording does.
-            if wanted or reshared or name not in loops or len(loops) <= BATCH_LOOPS:
+            if due_in <= 0 or reshared or name not in loops or len(loops) <= BATCH_LOOPS:
                 self._recorder.tidy(name)
                 self._count_lost(ring)
-            if unsaved and wanted:
+            if unsaved and due_in <= 0:
                 due.append((name, ring))
+            wait = min(wait, due_in if due_in > 0 else ring.capacity / 2 * period)
             if index % BATCH_LOOPS == 0:
                 await asyncio.sleep(0)
         self._due_at = now + wait

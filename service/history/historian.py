@@ -3,19 +3,20 @@
 import asyncio
 import math
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from controllers.spec import InvalidInput
+from service.control.loop import Loop
 from service.errors import StoreUnavailable
 from service.history.archive import Archive
 from service.history.recorder import Recorder
 from service.history.samples import SAMPLE, Samples, since_clock_went_back, thin, unpacked
 from service.history.settings import HistorySettings
 from service.journal import Journal
-from service.runtime import Runtime
 from service.store import history
 from service.store.database import Database
 from service.store.lane import Lane
@@ -35,7 +36,7 @@ class Historian:
     def __init__(
         self,
         settings: HistorySettings,
-        runtime: Runtime,
+        loops: Mapping[str, Loop],
         journal: Journal,
         database: Database,
         mark: history.Mark,
@@ -47,12 +48,11 @@ class Historian:
             """Seconds that the service has run on this database. No step of the wall clock touches it."""
             return time.monotonic() - self._origin
 
-        self.recorder = Recorder(settings, runtime.loops, clock)
+        self.recorder = Recorder(settings, loops, clock)
         self._journal = journal
         self._lane = Lane(database, threads=2)
         self._thinning = asyncio.Semaphore(2)
         self.archive = Archive(settings, self.recorder, Lane(database, threads=2), clock, mark.written)
-        runtime.recorders.append(self.recorder.record)
 
     def resume(self, mark: history.Mark) -> None:
         """On taking over: carry on from the last holder's blocks."""
@@ -61,6 +61,7 @@ class Historian:
 
     def recent(self, name: str, count: int | None = None) -> Samples:
         """A read-only copy of the newest samples in memory, oldest first: `recent("A")["pv"]`."""
+        self.recorder.catch_up(name)
         if (ring := self.recorder.rings.get(name)) is None:
             return unpacked(b"")
         return unpacked(ring.read(ring.oldest if count is None else ring.next - count))
@@ -68,8 +69,8 @@ class Historian:
     async def read(self, name: str, start: float, end: float | None, most: int | None = None) -> Excerpt:
         """From memory and the database. With no `end`: up to now, and only since the clock last went back."""
         live, until = end is None, time.time() if end is None else end
-        ring = self.recorder.rings.get(name)
-        serial, recent = ring.oldest if ring else None, self.recent(name)
+        recent, ring = self.recent(name), self.recorder.rings.get(name)
+        serial = ring.oldest if ring else None
         stored_until = until
         if self.shared and len(recent):
             serial, stored_until = None, min(until, math.nextafter(recent["time"][0], 0))

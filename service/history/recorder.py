@@ -37,6 +37,13 @@ class Ring:
         head = view[start : start + count * _SIZE]
         return b"".join((head, view[: count * _SIZE - len(head)]))
 
+    def extend(self, samples: bytes) -> None:
+        while samples:
+            start = self.next % self.capacity * _SIZE
+            part, samples = samples[: len(self.buffer) - start], samples[len(self.buffer) - start :]
+            self.buffer[start : start + len(part)] = part
+            self.next += len(part) // _SIZE
+
     def resize(self, capacity: int) -> None:
         self.first = max(self.oldest, self.next - capacity)
         kept = self.read(self.first).ljust(capacity * _SIZE, b"\0")
@@ -76,6 +83,15 @@ class Recorder:
                 _CODES[shot.actual_mode],
             )
             ring.next += 1
+
+    def extend(self, loop: Loop, samples: bytes) -> None:
+        """From a convoy. The loop's own scans came first, so it has a ring."""
+        self.rings[loop.name].extend(samples)
+
+    def catch_up(self, name: str) -> None:
+        """Before a ring is read: a convoy gathers its samples for some scans."""
+        if (loop := self.loops.get(name)) and loop.convoy is not None:
+            loop.convoy.trail.catch_up(loop)
 
     def tidy(self, name: str) -> None:
         """Loops come and go, and with them each one's share of the memory."""

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from asyncua import ua
 
 from service.address import Address
+from service.opcua.codec import content
 from service.opcua.errors import LinkError
 from service.opcua.nodes import Unusable, node_id
-from service.opcua.session import Session, attribute, content
+from service.opcua.session import Session, attribute
 
 BATCH = 50
 PAGE = 500  # references in one answer

@@ -9,7 +9,7 @@ from asyncua import ua
 from service.group.warrant import Warrant
 from service.opcua.bindings import Bindings, Writers
 from service.opcua.nodes import is_gone, receive
-from service.opcua.session import GUARD_POINTS, Session
+from service.opcua.session import GUARD_QUESTIONS, Session
 from service.opcua.subscription import NoRoom, Subscription
 from service.tag import Tag
 
@@ -82,7 +82,7 @@ class Channel:
         try:
             # The guards come last, so that they vouch for every value before them.
             *values, state, namespaces = await session.values(
-                [n.point for n in wanted.values()] + GUARD_POINTS
+                [node.point.to_read for node in wanted.values()] + GUARD_QUESTIONS
             )
             session.check(state, namespaces)
         except Exception as error:

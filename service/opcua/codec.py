@@ -13,7 +13,14 @@ from typing import Any
 from asyncua import Client, ua
 from asyncua.common.utils import Buffer
 from asyncua.ua import ua_binary
-from asyncua.ua.ua_binary import from_binary, nodeid_from_binary, nodeid_to_binary, struct_to_binary
+from asyncua.ua.ua_binary import (
+    from_binary,
+    nodeid_from_binary,
+    nodeid_to_binary,
+    struct_to_binary,
+    variant_from_binary,
+    variant_to_binary,
+)
 from asyncua.ua.uaerrors import UaStructParsingError
 
 # A number whose status is Good, with no flags, stands for itself.
@@ -24,6 +31,7 @@ _PACKERS = {kind: struct.Struct(f"<{code}").pack for kind, code in _FORMATS.item
 _COUNT = struct.Struct("<i")
 _NULL = _COUNT.pack(-1)
 _VALUE_ATTRIBUTE = _COUNT.pack(ua.AttributeIds.Value) + _NULL  # and no index range
+_DEFAULT_ENCODING = b"\0\0" + _NULL
 _READ_OPTIONS = struct.pack("<di", 0, ua.TimestampsToReturn.Neither)
 # The bits of a DataValue's first byte, and the sizes of its timestamps.
 _HAS_VALUE, _HAS_STATUS, _TIMES = 1, 2, {4: 8, 8: 8, 16: 2, 32: 2}
@@ -40,8 +48,13 @@ class Point:
         self._id, self._kind, self._pack = node, kind, _PACKERS[kind]
         self._cast: Callable[[float], float] = {"?": bool, "f": float, "d": float}.get(_FORMATS[kind], int)
         name = nodeid_to_binary(node) + _VALUE_ATTRIBUTE
-        self.to_read = name + b"\0\0" + _NULL  # the default data encoding
+        self.to_read = name + _DEFAULT_ENCODING
         self._head = name + bytes([_HAS_VALUE, kind.value])
+
+    def question(self, attribute: int) -> bytes:
+        """As `to_read`, for another attribute of the node."""
+        node = self.to_read[: -len(_VALUE_ATTRIBUTE + _DEFAULT_ENCODING)]
+        return node + _COUNT.pack(attribute) + _NULL + _DEFAULT_ENCODING
 
     def to_write(self, number: float) -> bytes:
         return self._head + self._pack(self._cast(number))
@@ -53,6 +66,8 @@ class Point:
 
 
 Writes = Sequence[tuple[Point, float]]
+# A question, and the answer that it had before, from `remembered`.
+Check = tuple[bytes, bytes]
 
 
 @dataclass
@@ -77,11 +92,19 @@ class Codec:
         if self.fast and hasattr(session := getattr(self._client, "session", None), "publish"):
             setattr(session, "publish", self._publish)  # noqa: B010
 
-    async def read(self, points: Sequence[Point]) -> Sequence[Reading]:
-        body = encode_read(points)
+    async def read(self, questions: Sequence[bytes]) -> Sequence[Reading]:
+        body = encode_read(questions)
         if not self.fast:
             return await self._client.read(from_binary(ua.ReadParameters, Buffer(body)))
         return decode_read(await self._client._send_request(_request(_READ, lambda: body)))
+
+    async def confirm(self, checks: Sequence[Check]) -> Sequence[bool]:
+        """Whether each answer is still the same."""
+        questions, answers = zip(*checks, strict=True)
+        if not self.fast:
+            return list(map(_is, await self.read(questions), answers))
+        body = encode_read(questions)
+        return decode_confirmation(await self._client._send_request(_request(_READ, lambda: body)), answers)
 
     async def write(self, choose: Callable[[], Writes]) -> Sequence[int]:
         """The status of each write that `choose` gives. Nothing waits between that call and the socket."""
@@ -110,8 +133,23 @@ class Codec:
             raise UaStructParsingError from error
 
 
-def encode_read(points: Sequence[Point]) -> bytes:
-    return _READ_OPTIONS + _COUNT.pack(len(points)) + b"".join([point.to_read for point in points])
+def content(data: Reading) -> Any:
+    """The value, or None unless its status is good."""
+    if not isinstance(data, ua.DataValue):
+        return data
+    good = data.StatusCode is None or data.StatusCode.is_good()
+    return data.Value.Value if good and data.Value is not None else None
+
+
+def remembered(data: Reading) -> bytes:
+    """An attribute's content, as a server would most likely encode it."""
+    value = content(data)
+    is_byte = isinstance(value, int) and 0 <= value < 256
+    return variant_to_binary(ua.Variant(value, ua.VariantType.Byte) if is_byte else ua.Variant(value))
+
+
+def encode_read(questions: Sequence[bytes]) -> bytes:
+    return _READ_OPTIONS + _COUNT.pack(len(questions)) + b"".join(questions)
 
 
 def encode_write(writes: Writes) -> bytes:
@@ -121,6 +159,26 @@ def encode_write(writes: Writes) -> bytes:
 def decode_read(data: Buffer) -> list[Reading]:
     _header(data).ServiceResult.check()
     return _readings(data, handled=False).readings
+
+
+def decode_confirmation(data: Buffer, answers: Sequence[bytes]) -> list[bool]:
+    """The same bytes with a Good status need no decoding."""
+    _header(data).ServiceResult.check()
+    count, raw, at = _count(data), data.read(len(data)), 0
+    if count != len(answers):
+        return []
+    same = []
+    for answer in answers:
+        good, size = _after_value(raw[at : at + 1])
+        end = at + 1 + len(answer)
+        if good is not None and raw.startswith(answer + good, at + 1) and end + size <= len(raw):
+            same.append(True)
+            at = end + size
+        else:
+            rest = Buffer(raw, at)
+            same.append(_is(from_binary(ua.DataValue, rest), answer))
+            at = len(raw) - len(rest)
+    return same
 
 
 def decode_write(data: Buffer) -> Sequence[int]:
@@ -145,6 +203,19 @@ def decode_publish(data: Buffer) -> ua.PublishResponse:
     return ua.PublishResponse(
         ResponseHeader=header, Parameters=ua.PublishResult(subscription, [], more, message)
     )
+
+
+def _is(data: Reading, answer: bytes) -> bool:
+    return bool(content(data) == variant_from_binary(Buffer(answer)).Value)
+
+
+@cache
+def _after_value(first: bytes) -> tuple[bytes | None, int]:
+    """By a DataValue's first byte: the bytes of a Good status, and the size of all after the value."""
+    if not (mask := int.from_bytes(first)) & _HAS_VALUE or mask >= 64:
+        return None, 0
+    status = bytes(4 if mask & _HAS_STATUS else 0)
+    return status, len(status) + sum(size for bit, size in _TIMES.items() if mask & bit)
 
 
 def _header(data: Buffer) -> ua.ResponseHeader:
@@ -197,12 +268,11 @@ def _run(raw: bytes, at: int, skip: int, layout: struct.Struct, most: int) -> in
 @cache
 def _layout(start: bytes, handled: bool) -> struct.Struct | None:
     """Of a DataValue that holds one number: [handle,] number [, status]."""
-    mask, kind = start.ljust(2, b"\0")
-    if not mask & _HAS_VALUE or mask >= 64 or not 1 <= kind <= len(_FORMATS):
+    (status, size), kind = _after_value(start[:1]), int.from_bytes(start[1:])
+    if status is None or not 1 <= kind <= len(_FORMATS):
         return None
-    times = sum(size for bit, size in _TIMES.items() if mask & bit)
-    status = "I" if mask & _HAS_STATUS else ""
-    return struct.Struct(f"<{'I' * handled}2x{_FORMATS[ua.VariantType(kind)]}{status}{times}x")
+    code = _FORMATS[ua.VariantType(kind)]
+    return struct.Struct(f"<{'I' * handled}2x{code}{'I' * bool(status)}{size - len(status)}x")
 
 
 class _NothingToSend(ua.UaError):

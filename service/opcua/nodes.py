@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from asyncua import ua
-from asyncua.ua.ua_binary import nodeid_to_binary, struct_to_binary
 
 from service.address import Address
-from service.opcua.codec import Point, Reading
-from service.opcua.session import Session, attribute, content
+from service.opcua.codec import Point, Reading, content, remembered
+from service.opcua.session import Session, attribute
 from service.tag import BOOLEAN, DOUBLE, FLOAT, NumberType, Quality, Tag
 
 
@@ -35,11 +34,6 @@ NUMBER_TYPES = dict(
 )
 # What makes a node the one that was bound.
 _MARKS = (ua.AttributeIds.BrowseName, ua.AttributeIds.DataType, ua.AttributeIds.UserAccessLevel)
-# What follows the node's id in a request for each.
-_QUESTIONS = [
-    struct_to_binary(attribute(ua.NodeId(), kind)).removeprefix(nodeid_to_binary(ua.NodeId()))
-    for kind in _MARKS
-]
 # So many tags are looked up at a time: other connections' scans wait while each request is built.
 LOOK_UP = 100
 # After one of these the node has to be looked up again.
@@ -56,16 +50,7 @@ class Unusable(Exception):
 class Node:
     id: ua.NodeId
     point: Point
-    marks: list[object]
-
-
-class _Mark(Point):
-    """One of a node's marks, read by the quick way of its value. asyncua takes ten times as long to ask."""
-
-    __slots__ = ()
-
-    def __init__(self, encoded_id: bytes, question: bytes) -> None:
-        self.to_read = encoded_id + question
+    marks: tuple[bytes, ...]
 
 
 async def resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
@@ -83,10 +68,11 @@ async def _resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
             ids[tag] = node_id(Address.parse(tag.address), session.namespaces)
         except Unusable as problem:
             tag.fail(str(problem))
+    asked = (*_MARKS, ua.AttributeIds.Value)
     answers = iter(
-        await session.values([part for node in ids.values() for part in (*_marks(node), Point(node))])
+        await session.values([point.question(kind) for point in map(Point, ids.values()) for kind in asked])
     )
-    found = {tag: [next(answers) for _ in range(len(_MARKS) + 1)] for tag in ids}
+    found = {tag: [next(answers) for _ in asked] for tag in ids}
     # A subtype, such as Duration or a vendor's REAL, shows its built-in type only in the whole value.
     vague = [tag for tag, (_, data_type, _, _) in found.items() if _is_subtype(content(data_type))]
     for tag, value in zip(vague, await session.read([attribute(ids[tag]) for tag in vague]), strict=True):
@@ -102,15 +88,17 @@ async def _resolve(session: Session, tags: Sequence[Tag]) -> dict[Tag, Node]:
 
 async def changed(session: Session, nodes: Mapping[Tag, Node]) -> list[Tag]:
     """The tags whose nodes no longer have the name, type and access that they were bound with."""
-    answers = map(
-        content, await session.values([mark for node in nodes.values() for mark in _marks(node.id)])
-    )
-    return [tag for tag, node in nodes.items() if [next(answers) for _ in _MARKS] != node.marks]
-
-
-def _marks(node: ua.NodeId) -> list[Point]:
-    encoded = nodeid_to_binary(node)
-    return [_Mark(encoded, question) for question in _QUESTIONS]
+    checks = [
+        (node.point.question(kind), mark)
+        for node in nodes.values()
+        for kind, mark in zip(_MARKS, node.marks, strict=True)
+    ]
+    same = await session.confirm(checks)
+    return [
+        tag
+        for index, tag in enumerate(nodes)
+        if not all(same[index * len(_MARKS) : (index + 1) * len(_MARKS)])
+    ]
 
 
 def _is_subtype(declared: ua.NodeId | None) -> bool:
@@ -181,4 +169,4 @@ def _inspect(
     if tag.written and content(access) is not None and not content(access) & ua.AccessLevel.CurrentWrite.mask:
         raise Unusable("is not writable")
     tag.identity, tag.number_type = identity, NUMBER_TYPES[kind]
-    return Node(node, Point(node, kind), [content(mark) for mark in (name, data_type, access)])
+    return Node(node, Point(node, kind), tuple(map(remembered, (name, data_type, access))))

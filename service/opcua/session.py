@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from asyncua import Client, ua
 from asyncua.ua.uaerrors import (
@@ -13,7 +13,7 @@ from asyncua.ua.uaerrors import (
     BadTooManyOperations,
 )
 
-from service.opcua.codec import Codec, Point, Reading, Writes
+from service.opcua.codec import Check, Codec, Point, Reading, Writes, content
 from service.opcua.errors import LinkError, describe
 
 Item = TypeVar("Item")
@@ -37,14 +37,6 @@ def attribute(node: ua.NodeId, attribute_id: int = ua.AttributeIds.Value) -> ua.
     return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute_id))
 
 
-def content(data: Reading) -> Any:
-    """The value, or None unless its status is good."""
-    if not isinstance(data, ua.DataValue):
-        return data
-    good = data.StatusCode is None or data.StatusCode.is_good()
-    return data.Value.Value if good and data.Value is not None else None
-
-
 def _standard(number: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(number))
 
@@ -54,7 +46,7 @@ STATE, NAMESPACES = GUARDS = (
     attribute(_standard(ua.ObjectIds.Server_ServerStatus_State)),
     attribute(_standard(ua.ObjectIds.Server_NamespaceArray)),
 )
-GUARD_POINTS = [Point(guard.NodeId) for guard in GUARDS]
+GUARD_QUESTIONS = [Point(guard.NodeId).to_read for guard in GUARDS]
 
 
 class Session:
@@ -76,7 +68,7 @@ class Session:
             self._limits[kind] = min(content(data) or LARGEST_REQUEST, self._limits[kind])
 
     async def verify(self) -> None:
-        self.check(*await self.values(GUARD_POINTS))
+        self.check(*await self.values(GUARD_QUESTIONS))
 
     def check(self, state: Reading, namespaces: Reading) -> None:
         """Raise unless the server is running and every namespace index still means what it did."""
@@ -102,8 +94,11 @@ class Session:
 
         return await self.in_parts("read", nodes, send)
 
-    async def values(self, points: Sequence[Point]) -> list[Reading]:
-        return await self.in_parts("read", points, self._codec.read)
+    async def values(self, questions: Sequence[bytes]) -> list[Reading]:
+        return await self.in_parts("read", questions, self._codec.read)
+
+    async def confirm(self, checks: Sequence[Check]) -> list[bool]:
+        return await self.in_parts("read", checks, self._codec.confirm)
 
     async def write(self, values: Sequence[tuple[Point, float, float]]) -> list[int | None]:
         """Status codes. Each number comes with the time by which it must leave; None says that it did not."""

@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 
 from asyncua import ua
 
-from service.opcua.codec import Changes, Reading
+from service.opcua.codec import Changes, Reading, content
 from service.opcua.errors import LinkError
 from service.opcua.nodes import Node, receive
-from service.opcua.session import GUARDS, SESSION_TIMEOUT, STATE, Session, attribute, content
+from service.opcua.session import GUARDS, SESSION_TIMEOUT, STATE, Session, attribute
 from service.tag import Tag
 
 log = logging.getLogger(__name__)

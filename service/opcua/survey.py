@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from asyncua import ua
 
 from service.connection_config import ConnectionConfig
+from service.opcua.codec import content
 from service.opcua.connect import load_credentials, open_session
 from service.opcua.nodes import Node, receive, resolve
-from service.opcua.session import Session, attribute, content
+from service.opcua.session import Session, attribute
 from service.opcua.subscription import NoRoom, Subscription
 from service.tag import Tag
 
@@ -52,7 +53,9 @@ async def survey(config: ConnectionConfig, periods: Mapping[Tag, float], counter
 
 
 async def _read(session: Session, nodes: Mapping[Tag, Node]) -> None:
-    for tag, data in zip(nodes, await session.values([node.point for node in nodes.values()]), strict=True):
+    for tag, data in zip(
+        nodes, await session.values([node.point.to_read for node in nodes.values()]), strict=True
+    ):
         receive(tag, data)
 
 

@@ -15,6 +15,7 @@ from service.records import LoopRecord, Operation, Origin
 from service.store.schema import ROWS_AT_ONCE, liveness, loops, revisions
 
 _SERVICE = "default"
+_MARK_ALIVE = liveness.update().where(liveness.c.name == _SERVICE)
 _PARTS = tuple(LoopDefinition.model_fields), tuple(LoopTuning.model_fields)
 
 
@@ -166,7 +167,7 @@ def last_alive(connection: sa.Connection) -> datetime | None:
 
 
 def mark_alive(connection: sa.Connection, time: datetime) -> None:
-    if not connection.execute(liveness.update().where(liveness.c.name == _SERVICE), {"time": time}).rowcount:
+    if not connection.execute(_MARK_ALIVE, {"time": time}).rowcount:
         connection.execute(liveness.insert(), {"name": _SERVICE, "time": time})
 
 

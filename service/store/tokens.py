@@ -14,6 +14,7 @@ from service.store import audit
 from service.store.schema import tokens
 
 ENVIRONMENT_AUTHOR = "IMCD_ADMIN_TOKEN"
+_ALL = sa.select(tokens).order_by(tokens.c.name)
 
 
 class Role(StrEnum):
@@ -47,7 +48,7 @@ def digest(secret: str) -> str:
 
 def load(connection: sa.Connection) -> dict[str, Holder]:
     """By digest."""
-    rows = connection.execute(sa.select(tokens).order_by(tokens.c.name))
+    rows = connection.execute(_ALL)
     return {row.digest: Holder(row.name, Role(row.role), row.created) for row in rows}
 
 

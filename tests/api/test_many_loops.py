@@ -43,7 +43,8 @@ class Parsed:
 async def test_the_metrics_are_what_prometheus_client_would_write(many):
     for name, value in zip(NAMES, VALUES, strict=False):
         loop = many.service.runtime.loops[name]
-        loop.snapshot = loop.snapshot._replace(pv=value, alarms=("deviation", "saturation"))
+        loop.get_off()
+        loop._snapshot = loop.snapshot._replace(pv=value, alarms=("deviation", "saturation"))
     text = (await many.open("/metrics")).text
 
     parsed = Parsed(text)

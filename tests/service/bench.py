@@ -10,6 +10,8 @@ from service.control.controller import Controller
 from service.control.custody import Custody
 from service.control.loop import Loop
 from service.control.structure import outlet_for, rank_cascades
+from service.history.recorder import Recorder
+from service.history.settings import HistorySettings
 from service.loop_config import LoopConfig
 from service.loop_tuning import LoopTuning
 from service.modes import Mode
@@ -53,7 +55,9 @@ class Bench:
         self.valve = lambda out: out
         self.between = lambda: None  # the rest of the plant, run after each scan
         self._inputs = []
-        self.group = ScanGroup("plc", self, None)
+        self.recorder = Recorder(HistorySettings(recent=200 * self.period), {}, lambda: 0.0)
+        self.group = ScanGroup("plc", self, None, self.recorder)
+        self.recorder.loops = self.group.loops
         self.loop = self.add("A", outage, **{"tags": named("pv", "out", *roles)} | changes)
         self.plant = plant_of(plant or changes.get("model", MODEL))
 

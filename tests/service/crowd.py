@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 from service.control.controller import Controller
+from service.history.samples import unpacked
 from service.loop_tuning import LoopTuning
 from service.tag import DOUBLE, FLOAT, NumberType, Quality
 from tests.service.bench import CONTROLLERS, MODEL, Bench, named
@@ -105,6 +106,10 @@ class Crowd(Bench):
             for field, value in (*loop.snapshot._asdict().items(), ("mode", loop.mode))
         }
         return self.sent, shown, self.asked, [(e.loop, e.action, e.origin.reason) for e in told]
+
+    def history(self, name):
+        self.recorder.catch_up(name)
+        return unpacked(self.recorder.rings[name].read(0))
 
     def _advance_plants(self):
         keep = math.exp(-self.period / 10)

@@ -3,6 +3,7 @@
 import math
 import struct
 import time
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pytest
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 
 from service.opcua import codec
 from service.opcua.codec import Changes, Point
-from service.opcua.nodes import NUMBER_TYPES, receive
+from service.opcua.nodes import NUMBER_TYPES, changed, receive
 from service.opcua.session import attribute
 from service.tag import Tag
 from tests.rig import free_port, until
@@ -70,7 +71,37 @@ def test_requests_have_the_bytes_of_asyncua(items):
     assert codec.encode_write(writes) == expected
     assert struct_to_binary(ua.WriteParameters([p.write_value(number) for p, number in writes])) == expected
     asked = ua.ReadParameters(0, ua.TimestampsToReturn.Neither, [attribute(node) for node, _ in items])
-    assert codec.encode_read([point for point, _ in writes]) == struct_to_binary(asked)
+    assert codec.encode_read([point.to_read for point, _ in writes]) == struct_to_binary(asked)
+    names = [struct_to_binary(attribute(node, ua.AttributeIds.BrowseName)) for node, _ in items]
+    assert [point.question(ua.AttributeIds.BrowseName) for point, _ in writes] == names
+
+
+marks = st.sampled_from(
+    [
+        *(
+            ua.Variant(value)
+            for value in (None, ua.QualifiedName("A", 2), ua.QualifiedName("AB", 2), ua.NodeId(10))
+        ),
+        ua.Variant(ua.NodeId(10, 0, ua.NodeIdType.Numeric)),
+        *(
+            ua.Variant(number, kind)
+            for number in (1, 3)
+            for kind in (ua.VariantType.Byte, ua.VariantType.Int32)
+        ),
+    ]
+)
+attributes = st.builds(ua.DataValue, marks, st.none() | codes.map(ua.StatusCode), times, times, picoseconds)
+
+
+@quick
+@given(st.lists(st.tuples(attributes, attributes, st.booleans()), max_size=12))
+def test_an_attribute_is_confirmed_just_when_asyncua_would_find_it_equal(cases):
+    before, now = [case[0] for case in cases], [old if same else new for old, new, same in cases]
+    raw = struct_to_binary(ua.ReadResponse(Results=now))
+    expected = [codec.content(old) == codec.content(new) for old, new in zip(before, now, strict=True)]
+    answers = list(map(codec.remembered, before))
+    assert codec.decode_confirmation(Buffer(raw), answers) == expected
+    assert codec.decode_confirmation(Buffer(raw), [*answers, b"\0"]) == []
 
 
 @quick
@@ -144,3 +175,6 @@ async def test_a_server_is_read_and_written_with_or_without_the_hooks(fast, monk
         assert await session.write([(point, 2.0, -math.inf), (point, 41.5, math.inf)]) == [None, 0]
         await channel.read([out])
         assert (out.value, len(plc.writes)) == (41.5, 1)
+        name, *others = (node := channel._bindings.nodes[out]).marks
+        renamed = replace(node, marks=(name.replace(b"OUT", b"OLD"), *others))
+        assert await changed(session, {pv: node, out: renamed}) == [out]

@@ -3,6 +3,7 @@
 import inspect
 import math
 
+import numpy as np
 import pytest
 
 from service.control.loop import Loop
@@ -27,6 +28,10 @@ def agree(riding, alone, scans):
         assert not differences(sent, sent_alone), scan
         assert not differences(shown, shown_alone), scan
         assert rest == rest_alone, scan
+    for name in riding.names:
+        ours, theirs = riding.history(name), alone.history(name)
+        for field in ours.dtype.names:
+            np.testing.assert_allclose(ours[field], theirs[field], atol=1e-8, rtol=0)
 
 
 @pytest.fixture
@@ -36,7 +41,9 @@ def small_convoys(monkeypatch):
 
 
 @pytest.mark.parametrize(("seed", "period", "troubles"), [(1, 0.5, 0.1), (2, 0.1, 0.05), (3, 0.5, 0.02)])
-def test_writes_reads_snapshots_and_events_are_those_of_loops_alone(small_convoys, seed, period, troubles):
+def test_writes_reads_snapshots_events_and_history_are_those_of_loops_alone(
+    small_convoys, seed, period, troubles
+):
     riding, alone = (Crowd(seed, 12, period, troubles) for _ in range(2))
     agree(riding, alone, 450)
     assert riding.ridden > 0.3 * 12 * 450
