@@ -1,7 +1,8 @@
-"""Long work on the event loop, cut into slices between which a scan can run."""
+"""Working and waiting on the event loop, in steps between which a scan can run."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -12,3 +13,11 @@ async def slices(items: Sequence[Item], size: int) -> AsyncIterator[Sequence[Ite
     for start in range(0, len(items), size):
         yield items[start : start + size]
         await asyncio.sleep(0)
+
+
+async def until(condition: Callable[[], bool], patience: float, pause: float = 0.002) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(patience):
+            while not condition():  # noqa: ASYNC110
+                await asyncio.sleep(pause)
+    return condition()

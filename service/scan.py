@@ -5,19 +5,19 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass
 
 from controllers.limits import clamp
 from service.control.actuator import Actuator
 from service.control.convoy import Convoy
-from service.control.fleet import MOST_SEATS, Fleet
+from service.control.fleet import Fleet
 from service.control.loop import Loop
 from service.control.outlet import Outlet
 from service.group.duty import Duty
 from service.history.recorder import Recorder
 from service.opcua.channel import Channel
 from service.pulse import Pulse
+from service.slice import Mover, Slice
 from service.tag import Tag
 from service.timings import Timings
 
@@ -33,23 +33,10 @@ STAGGER, _GOLDEN = 0.05, 0.618034  # whose multiples spread evenly, however many
 class _Turn:
     """What is left of one scan."""
 
-    waiting: deque[Outlet | Convoy]
+    waiting: deque[Mover]
     missed: int
     read_at: float
     doubted: bool = False  # the outputs have been read a second time
-
-
-@dataclass(slots=True)
-class _Slice:
-    """Loops that were stepped at one instant, and what they want written."""
-
-    now: float
-    wall: float
-    allowed: bool = True  # in a group, by the lease
-    loops: list[Loop] = field(default_factory=list)
-    actuators: list[Actuator] = field(default_factory=list)
-    outputs: list[tuple[Tag, float]] = field(default_factory=list)
-    convoys: dict[Convoy, list[tuple[Tag, float]]] = field(default_factory=dict)
 
 
 class ScanGroup:
@@ -70,7 +57,7 @@ class ScanGroup:
         self._pulse, self._recorder = pulse, recorder
         self._duty = Duty(pulse, channel) if pulse and pulse.warrant else None
         self._lapses = 0
-        self._flagged: dict[Loop, Tag] = {}  # the loops with an `active` tag
+        self._flagged: set[Loop] = set()  # the loops with an `active` tag
         self._blind = True  # the last scan had no live values
         self._finished = time.monotonic()
 
@@ -95,7 +82,7 @@ class ScanGroup:
             self.outlets.append(loop.outlet)
             self.channel.add(loop.outlet.tags)
         if loop.handshake.active is not None:
-            self._flagged[loop] = loop.handshake.active
+            self._flagged.add(loop)
 
     def order(self) -> None:
         """Outer loops step before their inner ones."""
@@ -104,7 +91,7 @@ class ScanGroup:
     async def remove(self, loop: Loop) -> None:
         loop.get_off()
         del self.loops[loop.name]
-        self._flagged.pop(loop, None)
+        self._flagged.discard(loop)
         loop.outlet.loops.remove(loop)
         if not loop.outlet.loops:
             self.outlets.remove(loop.outlet)
@@ -163,7 +150,7 @@ class ScanGroup:
         for observer in self.observers:
             observer(self)
 
-    def _movers(self) -> deque[Outlet | Convoy]:
+    def _movers(self) -> deque[Mover]:
         alone = (outlet for outlet in self.outlets if outlet.loops[0].convoy is None)
         # Often every loop rides, and then looking at each would be a good part of the scan's cost.
         everyone_rides = sum(map(len, self.fleet.convoys)) == len(self.outlets)
@@ -187,64 +174,30 @@ class ScanGroup:
             await self.channel.read(self._to_read(turn.waiting, now, doubt=True))
             turn.read_at, turn.doubted = time.monotonic(), True
 
-    def _step(self, turn: _Turn) -> _Slice:
+    def _step(self, turn: _Turn) -> Slice:
         """Nothing may wait from here to `_send`, so what is judged fresh is fresh when the output leaves."""
-        clock, waiting, missed = time.monotonic, turn.waiting, turn.missed
-        stepped = _Slice(now := clock(), time.time())
+        clock, waiting = time.monotonic, turn.waiting
+        now, wall = clock(), time.time()
         link = self.problem(now)
         self._blind = link is not None
-        if self._duty:
-            stepped.allowed = self._duty.judge(now, stepped.wall, self.loops.values(), link)
-        until, room = now + self._slice_length(), MOST_SEATS
+        allowed = self._duty is None or self._duty.judge(now, wall, self.loops.values(), link)
+        stepped, until = Slice(now, wall, link, turn.missed, allowed), now + self._slice_length()
         while waiting:
-            mover = waiting.popleft()
-            if isinstance(mover, Convoy):
-                outputs, strays = mover.step(now, sound=link is None and not missed)
-                waiting += strays
-                if outputs:
-                    stepped.convoys[mover] = outputs
-                    room -= len(outputs)
-            elif mover.loops:  # or it has been removed since the scan began
-                stepped.loops += mover.loops
-                if mover.loops[0].convoy is not None:
-                    mover.loops[0].get_off()
-                if (raw := mover.step(now, link, missed)) is not None and isinstance(mover, Actuator):
-                    stepped.actuators.append(mover)
-                    stepped.outputs.append((mover.out, raw))
-            if clock() >= until or room < MOST_SEATS / 2:
+            waiting += stepped.step(waiting.popleft())
+            if stepped.full or clock() >= until:
                 break
         return stepped
 
-    async def _send(self, stepped: _Slice) -> None:
-        """Write a slice's outputs and flags, and publish its loops."""
-        flags = [
-            (loop, tag, raw)
-            for loop in (stepped.loops if self._flagged and stepped.allowed else ())
-            if (tag := self._flagged.get(loop)) and (raw := loop.handshake.due()) is not None
-        ]
-        # Outputs first, so that the PLC never takes an output that it has not been given yet.
-        writes = [*stepped.outputs, *chain(*stepped.convoys.values()), *(flag[1:] for flag in flags)]
-        errors = await (self._duty or self.channel).write(writes)
-
-        for actuator, error in zip(stepped.actuators, errors, strict=False):
-            actuator.wrote(error)
-        for (loop, _, raw), error in zip(flags, errors[len(errors) - len(flags) :], strict=True):
-            loop.handshake.wrote(raw, error)
+    async def _send(self, stepped: Slice) -> None:
+        errors = await (self._duty or self.channel).write(stepped.writes())
         self.write_errors += len(errors) - errors.count(None)
-        now, wall, first = stepped.now, stepped.wall, len(stepped.outputs)
-        for loop in stepped.loops:
-            loop.publish(now, wall)
-        self._record(stepped.loops)
-        for convoy, outputs in stepped.convoys.items():
-            strays = convoy.conclude(errors[first : first + len(outputs)], now, wall)
-            await self._in_slices(map(self._record, ([loop] for loop in strays)))
-            first += len(outputs)
+        await self._in_slices(map(self._record, stepped.conclude(errors)))
 
     def _record(self, published: list[Loop]) -> None:
         # The name of one that was removed during the write may be another's by now.
         self._recorder.record([loop for loop in published if self.loops.get(loop.name) is loop])
 
-    def _to_read(self, movers: Iterable[Outlet | Convoy], now: float, doubt: bool) -> list[Tag]:
+    def _to_read(self, movers: Iterable[Mover], now: float, doubt: bool) -> list[Tag]:
         """The outputs that may not be as we left them, each with its loops' `active` tags."""
         read: list[Actuator] = []
         for mover in movers:

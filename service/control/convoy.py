@@ -121,7 +121,8 @@ class Convoy:
         check_at = self._state.check_at
         due = np.flatnonzero(self._taken if doubt else self._taken & (check_at <= now))
         riders = [self._riders[seat] for seat in due.tolist()]
-        actuators = [rider.actuator for rider in riders if rider.actuator.wants_read(now, doubt)]
+        asked = [*riders, *self._left.values()] if doubt else riders
+        actuators = [rider.actuator for rider in asked if rider.actuator.wants_read(now, doubt)]
         check_at[due] = [rider.actuator.check_at for rider in riders]
         for rider in riders:
             if rider.actuator.out.problem:  # the read would hide that its node may be of another type now

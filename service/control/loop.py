@@ -27,8 +27,9 @@ from service.control.logbook import Logbook
 from service.control.measurement import Measurement
 from service.control.outlet import Outlet
 from service.control.setpoint import Setpoint
+from service.control.showing import explained, note_alarms
 from service.control.tags import complaint, make_tag, required_tag
-from service.modes import CLOSED, ActualMode, Mode
+from service.modes import Mode
 from service.records import Event, LoopRecord
 from service.snapshot import BEFORE_FIRST_SCAN, Snapshot
 from service.tag import Tag
@@ -37,8 +38,6 @@ if TYPE_CHECKING:
     from service.control.convoy import Convoy
 
 log = logging.getLogger(__name__)
-
-UNCLAIMED = "the PLC keeps the output until an operator sets it, or the mode"
 
 
 class Loop:
@@ -284,24 +283,11 @@ class Loop:
         return self._engaged is not None and (self._engaged is not MANUAL or self._target is not None)
 
     def publish(self, now: float, wall: float) -> None:
-        obstacle, operation, outlet = (
-            self.obstacle or self._refused(),
-            self._log.record.operation,
-            self.outlet,
-        )
+        obstacle, outlet = self.obstacle or self._refused(), self.outlet
         actual = self.custody.conclude(now, obstacle, self.mode)
-        self._watch()
+        note_alarms(self, self._wanted)
         self.alarms.settle(now)
-        reason = obstacle.text if obstacle else self._refusal or operation.note or self.alarms.text
-        if self.handshake.claim is False and actual is ActualMode.MANUAL and not self.by_operator:
-            actual, reason = ActualMode.SHED if operation.note else actual, reason or UNCLAIMED
-        if (
-            obstacle
-            and actual is ActualMode.SHED
-            and obstacle.cause is Cause.FAULT
-            and not outlet.reaches_plc
-        ):
-            reason = f"{reason}; with no active tag, imcd cannot tell the PLC to take over"
+        actual, reason = explained(self, actual, obstacle, self._refusal)
         shows_wanted = self.mode is SHADOW or len(outlet.loops) > 1
         self._snapshot = Snapshot(
             wall,
@@ -390,23 +376,6 @@ class Loop:
         if not math.isfinite(wanted):
             raise ArithmeticError(f"the output came out as {wanted}")
         return wanted
-
-    def _watch(self) -> None:
-        if self._wanted is None or self.mode not in CLOSED:
-            return
-        rules = self._log.record.definition.alarms
-        if not self.low <= self._wanted <= self.high and self.outlet.selected in (None, self):
-            side = "low" if self._wanted < self.low else "high"
-            self.alarms.note(Alarm.SATURATION, f"the output is at its {side} limit", rules.saturation_time)
-        pv, setpoint = self.pv.value, self.setpoint.working
-        if (
-            rules.deviation
-            and pv is not None
-            and setpoint is not None
-            and abs(pv - setpoint) > rules.deviation
-        ):
-            text = f"the pv is more than {rules.deviation:g} from the set point"
-            self.alarms.note(Alarm.DEVIATION, text, rules.deviation_time)
 
     def _let_go(self, cause: str | None) -> None:
         """Start afresh next time, and never repeat an old output."""

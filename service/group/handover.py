@@ -3,13 +3,13 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
 from controllers.spec import InvalidInput, nearest
 from service.errors import Conflict, Refusal
+from service.pacing import until
 from service.records import SERVICE_AUTHOR, Event, Origin
 from service.store import groups
 from service.store.groups import Peer
@@ -109,11 +109,3 @@ async def _pass_on(member: "Member", successor: Peer, origin: Origin) -> None:
     finally:
         # If that failed and the lease is still ours, the next exchange makes us active again.
         member.stand_down(f"handing over to {successor.name}")
-
-
-async def until(condition: Callable[[], bool], patience: float, pause: float = 0.002) -> bool:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(patience):
-            while not condition():  # noqa: ASYNC110
-                await asyncio.sleep(pause)
-    return condition()

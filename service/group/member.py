@@ -16,10 +16,11 @@ from service.config import Config
 from service.errors import NotActive, Refusal, StoreUnavailable
 from service.group import territory
 from service.group.follower import Follower
-from service.group.handover import hand_over, until
+from service.group.handover import hand_over
 from service.group.roster import Roster, exchange, introduce
 from service.history.historian import Historian
 from service.journal import Journal
+from service.pacing import until
 from service.records import SERVICE_AUTHOR, Event, Origin
 from service.runtime import Runtime
 from service.seeding import check_stored, merge

@@ -30,10 +30,6 @@ class Warrant:
         return max(self._lease_until, self._beat_until) if self._engaged else -math.inf
 
     @property
-    def count(self) -> float:
-        return self._count
-
-    @property
     def engaged(self) -> bool:
         return self._engaged
 

@@ -15,6 +15,7 @@ from service.commands import Commands
 from service.errors import Busy, Conflict, NotFound, StoreUnavailable
 from service.journal import Journal
 from service.loop_tuning import LoopTuning
+from service.pacing import until
 from service.records import SERVICE_AUTHOR, Event, LoopRecord, Origin, utc_now
 from service.runtime import Runtime
 from service.scan import ScanGroup
@@ -175,10 +176,7 @@ class StepTests:
             if test.fitting:
                 test.fitting.cancel()
                 self._enter(name, "aborted", cause)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(2):
-                while any(test.way_back for test in self._tests.values()):  # noqa: ASYNC110
-                    await asyncio.sleep(0.02)
+        await until(lambda: not any(test.way_back for test in self._tests.values()), 2.0, 0.02)
         with suppress(TimeoutError):
             async with asyncio.timeout(1):
                 await self._save()

@@ -27,7 +27,7 @@ class World:
     def pulse(self, warrant):
         while True:
             yield 0.2
-            sent, count = self.now, warrant.count + 1
+            sent, count = self.now, warrant._count + 1
             beats = sent <= warrant.until
             yield self.delay(0.02)
             if beats:

@@ -1,0 +1,67 @@
+"""The part of a scan that is stepped at one instant, and written in one request."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+from service.control.actuator import Actuator
+from service.control.convoy import Convoy
+from service.control.fleet import MOST_SEATS
+from service.control.loop import Loop
+from service.control.outlet import Outlet
+from service.tag import Tag
+
+Mover = Outlet | Convoy
+
+
+class Slice:
+    """`step` each mover, send the `writes`, then `conclude`."""
+
+    def __init__(self, now: float, wall: float, link: str | None, missed: int, may_flag: bool) -> None:
+        self._now, self._wall, self._link, self._missed, self._may_flag = now, wall, link, missed, may_flag
+        self._loops: list[Loop] = []  # that stepped by themselves
+        self._outputs: dict[Actuator, float] = {}
+        self._convoys: dict[Convoy, list[tuple[Tag, float]]] = {}
+        self._flags: list[tuple[Loop, Tag, float]] = []
+        self.full = False  # a convoy steps at once, but its outputs take time to encode
+
+    def step(self, mover: Mover) -> Sequence[Outlet]:
+        """Returns the outlets that a convoy has left to step by themselves."""
+        if isinstance(mover, Convoy):
+            outputs, strays = mover.step(self._now, sound=self._link is None and not self._missed)
+            if outputs:
+                self._convoys[mover] = outputs
+                self.full = 2 * sum(map(len, self._convoys.values())) > MOST_SEATS
+            return strays
+        if mover.loops:  # or it has been removed since the scan began
+            self._loops += mover.loops
+            if mover.loops[0].convoy is not None:
+                mover.loops[0].get_off()
+            raw = mover.step(self._now, self._link, self._missed)
+            if raw is not None and isinstance(mover, Actuator):
+                self._outputs[mover] = raw
+        return ()
+
+    def writes(self) -> list[tuple[Tag, float]]:
+        """Outputs first, so that the PLC never takes an output that it has not been given yet."""
+        self._flags = [
+            (loop, tag, raw)
+            for loop in (self._loops if self._may_flag else ())
+            if (tag := loop.handshake.active) and (raw := loop.handshake.due()) is not None
+        ]
+        outputs = [(actuator.out, raw) for actuator, raw in self._outputs.items()]
+        return [*outputs, *chain(*self._convoys.values()), *(flag[1:] for flag in self._flags)]
+
+    def conclude(self, errors: Sequence[str | None]) -> Iterator[list[Loop]]:
+        """Take the answers to the writes. It yields the loops that have published for themselves."""
+        for actuator, error in zip(self._outputs, errors, strict=False):
+            actuator.wrote(error)
+        for (loop, _, raw), error in zip(self._flags, errors[len(errors) - len(self._flags) :], strict=True):
+            loop.handshake.wrote(raw, error)
+        for loop in self._loops:
+            loop.publish(self._now, self._wall)
+        yield self._loops
+        first = len(self._outputs)
+        for convoy, outputs in self._convoys.items():
+            for stray in convoy.conclude(errors[first : first + len(outputs)], self._now, self._wall):
+                yield [stray]
+            first += len(outputs)
