@@ -13,12 +13,13 @@ from benchmarks.scan.load import Load
 from benchmarks.scan.measure import measure_client, measure_service
 from benchmarks.scan.plant import Plant, simulated
 from benchmarks.scan.service import Service, serving
-from service.history.settings import HistorySettings
 
 CLIENTS = "script", "bare", "imcd"
 SIZES = 100, 500, 1000, 5000
 ENDURANCE = (5000, 1.0), (200, 0.05)
 ENDURANCE_SECONDS = 300.0
+# One whole cycle of the service: a save of the history, and a round of the assessment.
+COMPARISON_SECONDS = 60.0
 
 
 @dataclass
@@ -31,23 +32,22 @@ class Options:
     seconds: float | None = None
     changes: int = 1
     cold: bool = False
+    alone: bool = False
     profile: Path | None = None
 
 
 async def comparison(options: Options) -> AsyncIterator[Run]:
-    seconds = options.seconds or 15.0
+    seconds = options.seconds or COMPARISON_SECONDS
     for loops in options.loops or SIZES:
         with _folder() as folder:
             async with simulated(folder, loops, options.period or 1.0, options.changes) as plant:
                 for kind in options.only or CLIENTS:
                     if kind != "imcd":
                         # They do the same in every scan, so a shorter look is enough.
-                        yield await measure_client(folder, plant, kind, options.seconds or 8.0)
+                        yield await measure_client(folder, plant, kind, options.seconds or 15.0)
                         continue
-                    # So that a save falls in the window. More saves than by default only cost more.
-                    save_interval = min(seconds, HistorySettings().save_interval)
                     plant.forget()
-                    async with serving(folder, [plant], save_interval, options.profile) as service:
+                    async with serving(folder, [plant], options.profile, alone=options.alone) as service:
                         start = await _started(service, [plant], options)
                         load = Load(service.http, plant, min(seconds, 15), people=False)
                         run = await measure_service(service, plant, load, seconds, start)
@@ -62,7 +62,7 @@ async def endurance(options: Options) -> AsyncIterator[Run]:
         with _folder() as folder:
             async with (
                 simulated(folder, loops, period, options.changes) as plant,
-                serving(folder, [plant], profile=options.profile) as service,
+                serving(folder, [plant], options.profile, alone=options.alone) as service,
             ):
                 start = await _started(service, [plant], options)
                 load = Load(service.http, plant, 5, people=True)
@@ -77,7 +77,7 @@ async def isolation(options: Options) -> AsyncIterator[Run]:
         async with (
             simulated(folder, loops, period, options.changes) as plant,
             simulated(folder, loops, period, options.changes, prefix="M") as other,
-            serving(folder, [plant, other]) as service,
+            serving(folder, [plant, other], alone=options.alone) as service,
         ):
             start = await _started(service, [plant, other], options)
             for condition, trouble in {"healthy": _leave, "slow": _slow, "frozen": _freeze}.items():

@@ -99,16 +99,17 @@ class Service:
 
 @asynccontextmanager
 async def serving(
-    folder: Path, plants: Sequence[Plant], save_interval: float | None = None, profile: Path | None = None
+    folder: Path, plants: Sequence[Plant], profile: Path | None = None, *, alone: bool = False
 ) -> AsyncIterator[Service]:
     """An AIMC loop in auto for each plant, on the connections plc0, plc1 and so on."""
     listen = f"127.0.0.1:{free_port()}"
-    history = {"save_interval": save_interval} if save_interval else {}
+    # A loop that may share its output never rides in a convoy.
+    extra = {"select": "high"} if alone else {}
     table = {
-        "service": {"listen": listen, "database": f"sqlite:///{folder / 'imcd.db'}", "history": history},
+        "service": {"listen": listen, "database": f"sqlite:///{folder / 'imcd.db'}"},
         "connections": {f"plc{n}": {"url": plant.url, "security": "none"} for n, plant in enumerate(plants)},
         "loops": {
-            name: _loop(name, f"plc{n}", plant.period)
+            name: _loop(name, f"plc{n}", plant.period) | extra
             for n, plant in enumerate(plants)
             for name in plant.loops
         },
