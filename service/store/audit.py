@@ -2,20 +2,18 @@
 
 from collections.abc import Iterable
 from datetime import datetime
-from itertools import islice
 from typing import Any
 
 import sqlalchemy as sa
 
 from service.records import SERVICE_AUTHOR, Event
-from service.store.schema import ROWS_AT_ONCE, audit
+from service.store.schema import audit
 
 PRUNED_AT_ONCE = 500
 
 
 def append(connection: sa.Connection, events: Iterable[Event]) -> None:
-    remaining = iter(events)
-    while rows := [_row(event) for event in islice(remaining, ROWS_AT_ONCE)]:
+    if rows := [_row(event) for event in events]:
         connection.execute(audit.insert(), rows)
 
 

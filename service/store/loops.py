@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import islice
 from typing import Any
 
 import sqlalchemy as sa
@@ -12,10 +11,11 @@ from service.loop_config import LoopConfig, LoopDefinition
 from service.loop_tuning import LoopTuning
 from service.modes import Mode
 from service.records import LoopRecord, Operation, Origin
-from service.store.schema import ROWS_AT_ONCE, liveness, loops, revisions
+from service.store.schema import liveness, loops, revisions
 
 _SERVICE = "default"
 _PARTS = tuple(LoopDefinition.model_fields), tuple(LoopTuning.model_fields)
+_ADDED_AT_ONCE = 200
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,8 @@ def save(connection: sa.Connection, record: LoopRecord, origin: Origin) -> None:
 
 def add_all(connection: sa.Connection, new: Sequence[tuple[LoopRecord, Origin, LoopConfig]]) -> None:
     """`save` and `save_seed` for loops whose names were never used, in few statements."""
-    for start in range(0, len(new), ROWS_AT_ONCE):
-        some = new[start : start + ROWS_AT_ONCE]
+    for start in range(0, len(new), _ADDED_AT_ONCE):
+        some = new[start : start + _ADDED_AT_ONCE]
         rows = [{"name": record.name, "seed": seed.plain(), **_loop_row(record)} for record, _, seed in some]
         connection.execute(loops.insert(), rows)
         connection.execute(revisions.insert(), [_revision_row(record, origin) for record, origin, _ in some])
@@ -122,8 +122,7 @@ def names(connection: sa.Connection) -> set[str]:
 
 
 def save_operations(connection: sa.Connection, operations: Mapping[str, Operation]) -> None:
-    remaining = iter(operations.items())
-    while rows := [{"loop": name, **_columns(each)} for name, each in islice(remaining, ROWS_AT_ONCE)]:
+    if rows := [{"loop": name, **_columns(operation)} for name, operation in operations.items()]:
         connection.execute(loops.update().where(loops.c.name == sa.bindparam("loop")), rows)
 
 

@@ -19,8 +19,6 @@ class Instant(sa.TypeDecorator[datetime]):
 
 
 metadata = sa.MetaData()
-# The rows of one statement. A thread keeps for ever the memory that its largest statement took.
-ROWS_AT_ONCE = 200
 
 # A removed loop keeps its row, so that its revisions stay and their numbers are never reused.
 loops = sa.Table(
