@@ -62,7 +62,7 @@ async def test_from_no_certificate_to_a_checked_secure_connection(run, tmp_path,
 
 
 async def test_check_online_names_every_problem_and_writes_nothing(run, tmp_path):
-    loops = {name: loop_table(name) for name in "ABC"}
+    loops = {name: loop_table(name) for name in "ABCE"}
     loops["D"] = loop_table(tags=tags("A") | {"out": "ns=2;s=A.OUT"})
     table = config_table(f"opc.tcp://127.0.0.1:{(port := free_port())}", "sqlite:///x", loops)
     table["connections"]["plc"] |= {"plc_heartbeat": "ns=2;s=Alive", "plc_heartbeat_timeout": 0.1}
@@ -72,16 +72,21 @@ async def test_check_online_names_every_problem_and_writes_nothing(run, tmp_path
         await plc.add_plant("B", writable=False)
         await plc.set("B.PV", 0.0, ua.StatusCodes.BadSensorFailure)
         await plc.add("C.PV", "hot", ua.VariantType.String)
+        await plc.add("E.PV", 80.0, datatype=ua.NodeId(ua.ObjectIds.Duration), kind=ua.VariantType.Double)
+        await plc.add(
+            "E.OUT", True, datatype=ua.NodeId(ua.ObjectIds.BaseDataType), kind=ua.VariantType.Boolean
+        )
         slow = ua.DataValue(ua.Variant(1000.0)), ua.AttributeIds.MinimumSamplingInterval
         await plc.server.write_attribute_value(plc.nodes["A.PV"].nodeid, *slow)
         status, output = await run("check", "--online", "--config", write_toml(tmp_path / "a.toml", table))
     assert (status, plc.writes) == (2, [])
     for expected in (
-        "has 7 problems",
+        "has 8 problems",
         "Alive stood still",
         "B.PV has status BadSensorFailure",
         "B.OUT is not writable",
         "C.PV is of type String",
+        "E.OUT is of type Boolean",
         "C.OUT is not on the server",
         "is the same node as loops.A.tags.out",
         "connection refused",

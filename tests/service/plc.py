@@ -11,10 +11,12 @@ class Plc:
         self.server, self.nodes, self.requests = server, {}, []
         server.subscribe_server_callback(CallbackType.PreWrite, self._written)
 
-    async def add(self, name, value, kind=ua.VariantType.Float, uri="urn:plant", writable=True):
+    async def add(
+        self, name, value, kind=ua.VariantType.Float, uri="urn:plant", writable=True, datatype=None
+    ):
         index = await self.server.register_namespace(uri)
         node = await self.server.nodes.objects.add_variable(
-            ua.NodeId(name, index), f"{index}:{name}", value, kind
+            ua.NodeId(name, index), f"{index}:{name}", value, kind, datatype
         )
         await node.set_writable(writable)
         self.nodes[name] = node
