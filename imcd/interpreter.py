@@ -1,5 +1,6 @@
 """The interpreter's settings for a process that must scan on time."""
 
+import ctypes
 import gc
 import sys
 from importlib import import_module
@@ -8,14 +9,22 @@ from importlib import import_module
 SWITCH_INTERVAL = 0.0002
 # What would otherwise be imported by the first request that needs it, while loops are in control.
 _LATE_IMPORTS = ("anyio._backends._asyncio", "controllers.nonlinear", "encodings.idna")
+_M_ARENA_MAX = -8
 
 
 def start_up(*modules: str) -> None:
     """Nearly all that a start makes is kept, so looking for garbage in it only takes seconds."""
+    _keep_one_heap()
     gc.disable()
     for module in modules:
         import_module(module)
     gc.freeze()
+
+
+def _keep_one_heap() -> None:
+    """glibc would give each thread its own, and what is freed in one is of no use to the others."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def settle() -> None:
