@@ -16,7 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.scan import report
-from benchmarks.scan.children import Spoilt
+from benchmarks.scan.children import Spoilt, keep_a_core_free
 from benchmarks.scan.figures import Run
 from benchmarks.scan.parts import CLIENTS, PARTS, Options
 
@@ -73,6 +73,7 @@ def main() -> int:
     names = arguments.pop("part") or (["comparison"] if arguments["only"] else list(PARTS))
     files = {report.as_json: arguments.pop("json"), report.markdown: arguments.pop("markdown")}
     parts: dict[str, list[Run]] = {}
+    keep_a_core_free()
     # Stop as on Ctrl-C, so that no simulator or service is left running.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it

@@ -16,10 +16,22 @@ import psutil
 TOKEN = "benchmark-admin-token"
 _ROOT = Path(__file__).parents[2]
 _PATIENCE = 180.0
+_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
 class Spoilt(Exception):
     """The run cannot go on."""
+
+
+def keep_a_core_free() -> None:
+    """For the client under test: a real plant and its users take their time on other machines."""
+    if len(_CORES) > 1:
+        os.sched_setaffinity(0, _CORES[:-1])
+
+
+def stolen_seconds() -> float:
+    """In a virtual machine: for how long the client's core has had work, and the host has not run it."""
+    return float(getattr(psutil.cpu_times(percpu=True)[_CORES[-1] if _CORES else 0], "steal", 0))
 
 
 def free_port() -> int:
@@ -30,7 +42,7 @@ def free_port() -> int:
 class Child:
     """`python -m MODULE ...` in `folder`. It is killed on leaving, with its own children."""
 
-    def __init__(self, folder: Path, name: str, *arguments: object) -> None:
+    def __init__(self, folder: Path, name: str, *arguments: object, measured: bool = False) -> None:
         self.name, self._log = name, folder / f"{name}.log"
         # None of the user's own imcd settings may lead the service to a real database.
         environment = {key: value for key, value in os.environ.items() if not key.startswith("IMCD_")}
@@ -41,6 +53,8 @@ class Child:
             self.process = psutil.Popen(
                 command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
+        if measured and len(_CORES) > 1:
+            os.sched_setaffinity(self.process.pid, _CORES[-1:])
 
     def __enter__(self) -> Self:
         return self

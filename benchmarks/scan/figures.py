@@ -56,6 +56,7 @@ class Run:
     peak_mb: float
     mb_per_minute: float | None  # over the second half of the run
     start_seconds: float
+    stolen_share: float = 0.0  # of the time, by the host of a virtual machine
     condition: str = ""
     requests: dict[str, int] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)  # why the figures cannot be trusted

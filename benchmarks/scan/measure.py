@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import linear_regression
 
-from benchmarks.scan.children import Child, Spoilt
+from benchmarks.scan.children import Child, Spoilt, stolen_seconds
 from benchmarks.scan.figures import Run, Timing, percentile
 from benchmarks.scan.load import Load
 from benchmarks.scan.plant import Plant
@@ -20,13 +20,21 @@ class _Window:
     cpu: dict[int, float]
     simulator_cpu: float
     memory: list[tuple[float, float]]
+    stolen: float
 
 
 async def measure_client(folder: Path, plant: Plant, kind: str, seconds: float) -> Run:
     """The script or the bare client."""
     plant.forget()
     with Child(
-        folder, kind, "benchmarks.scan.clients", kind, plant.url, len(plant.loops), plant.period
+        folder,
+        kind,
+        "benchmarks.scan.clients",
+        kind,
+        plant.url,
+        len(plant.loops),
+        plant.period,
+        measured=True,
     ) as child:
         start_seconds = await plant.controlled(child) - child.started
         async with plant.probed():
@@ -70,7 +78,7 @@ async def _watch(child: Child, plant: Plant, seconds: float) -> _Window:
     # Whole periods hold whole scans, wherever they begin.
     seconds = max(round(seconds / plant.period), 1) * plant.period
     plant.forget()
-    memory = []
+    memory, stolen = [], stolen_seconds()
     simulator, cpu, start = sum(plant.child.cpu().values()), child.cpu(), time.monotonic()
     while (left := start + seconds - time.monotonic()) > 0:
         memory.append((time.monotonic() - start, child.megabytes()))
@@ -78,7 +86,9 @@ async def _watch(child: Child, plant: Plant, seconds: float) -> _Window:
     used, end = {pid: now - cpu.get(pid, 0) for pid, now in child.cpu().items()}, time.monotonic()
     child.check()
     plant.child.check()
-    return _Window(start, end, used, sum(plant.child.cpu().values()) - simulator, memory)
+    return _Window(
+        start, end, used, sum(plant.child.cpu().values()) - simulator, memory, stolen_seconds() - stolen
+    )
 
 
 def _run(
@@ -116,5 +126,6 @@ def _run(
         peak_mb=max(megabytes for _, megabytes in window.memory),
         mb_per_minute=60 * linear_regression(*zip(*late, strict=True)).slope if seconds >= 60 else None,
         start_seconds=start_seconds,
+        stolen_share=window.stolen / seconds,
         problems=problems,
     )

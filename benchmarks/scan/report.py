@@ -38,6 +38,7 @@ _COLUMNS: dict[str, Callable[[Run], str]] = {
     "Mean lateness": lambda run: _ms(run.timing.mean_lateness),
     "p99 lateness": _p99,
     "Later than 10 %": lambda run: f"{100 * run.timing.late_share:.2f} %",
+    "Stolen": lambda run: f"{100 * run.stolen_share:.1f} %",
     "Pv to write, median": lambda run: _ms(run.median_reaction),
     "Pv to write, longest": lambda run: _ms(run.longest_reaction),
     "Memory": lambda run: f"{run.peak_mb:.0f} MB",
@@ -50,16 +51,16 @@ _TABLES = {
     "comparison": [("Loops", "Client", *_COST, "Of which workers"), ("Loops", "Client", *_TIMING)],
     "endurance": [
         ("Loops", "Period", *_COST, "Memory's trend"),
-        ("Loops", "Period", *_TIMING, "Later than 10 %"),
+        ("Loops", "Period", *_TIMING, "Later than 10 %", "Stolen"),
     ],
-    "isolation": [("Other server", *_TIMING, "Later than 10 %")],
+    "isolation": [("Other server", *_TIMING, "Later than 10 %", "Stolen")],
 }
 
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = os.cpu_count()
     return (
         f"{cores} cores of {model[1] if model else platform.machine()}, {platform.system()}, "
         f"Python {platform.python_version()}, asyncua {version('asyncua')}"
@@ -67,7 +68,7 @@ def machine() -> str:
 
 
 def progress(run: Run) -> str:
-    shown = ("CPU per loop per scan", "Of which workers", "Simulator's CPU", "Missed scans")
+    shown = ("CPU per loop per scan", "Of which workers", "Simulator's CPU", "Missed scans", "Stolen")
     figures = [f"{name}: {_COLUMNS[name](run)}" for name in shown]
     figures += [f"{kind}s: {count}" for kind, count in run.requests.items()]
     return f"{_title(run)}. {'; '.join(figures)}"

@@ -125,7 +125,7 @@ async def serving(
         # Shorter than the server's 5 s, or a request could meet a connection as it closes.
         limits=httpx.Limits(keepalive_expiry=2),
     ) as http:
-        with Child(folder, "imcd", *module, "serve", "--config", config) as child:
+        with Child(folder, "imcd", *module, "serve", "--config", config, measured=True) as child:
             yield Service(child, http, profile)
 
 

@@ -12,6 +12,8 @@ from service.records import LoopRecord
 
 # How often an output that we write is read back, and for how long in every scan once it was found changed.
 CHECK_INTERVAL = 5.0
+# The outputs take so many turns in it: no scan reads them all, and most scans of a fast group read none.
+CHECK_TURNS = 10
 # A read-back or a gateway's cache may show an output from this long ago.
 LATENCY = 0.25
 # The share of its range by which an output may stray from one that something else keeps writing.
@@ -30,8 +32,7 @@ class Actuator(Outlet):
         self._recent: deque[float] = deque(maxlen=writes_remembered(record.definition.period))
         self._sent = math.nan
         self._read = False
-        # Spread over the interval, so that no one scan reads every output.
-        self._phase = zlib.crc32(self.out.address.encode()) / 2**32
+        self._phase = zlib.crc32(self.out.address.encode()) % CHECK_TURNS / CHECK_TURNS
         self.check_at = self._doubt_until = -math.inf
 
     @property

@@ -114,6 +114,7 @@ class Controller:
 
     def _switch(self, region: int) -> None:
         old, self.block, self.region = self.block, self._designs[region].fresh(), region
+        self._designs[region] = self.block  # it serves as well as the idle one, which would take memory
         try:
             if self.warm:
                 self.block.inherit(old)
