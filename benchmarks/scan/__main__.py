@@ -1,6 +1,6 @@
 """Measures imcd's whole scan against a simulated plant in its own process.
 
-comparison  the usual script, bare asyncua and imcd, at 100 to 5,000 loops (about 9 minutes)
+comparison  the usual script, bare asyncua and imcd, at 100 to 5,000 loops (about 16 minutes)
 endurance   5,000 loops at 1 s and 200 at 50 ms, with scrapes, consoles and retunes (11 minutes)
 isolation   one connection's loops while another's server is slow or frozen (80 s)
 
@@ -48,7 +48,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--period", type=_positive(float), help="seconds")
     add("--seconds", type=_positive(float), help="of each run: by default 60 (15 without imcd), 300 and 20")
     add("--changes", type=_positive(int), default=1, metavar="N", help="of each pv in a period (1)")
-    add("--cold", action="store_true", help="do not wait for the first assessment; start-up costs may count")
+    add(
+        "--cold",
+        action="store_true",
+        help="measure at once; start-up costs may count, and the assessment may not",
+    )
     add("--alone", action="store_true", help="keep imcd's loops out of convoys, which is the costly case")
     add(
         "--profile",

@@ -13,6 +13,7 @@ from benchmarks.scan.load import Load
 from benchmarks.scan.measure import measure_client, measure_service
 from benchmarks.scan.plant import Plant, simulated
 from benchmarks.scan.service import Service, serving
+from controllers.assessment.trace import FEWEST_SAMPLES
 
 CLIENTS = "script", "bare", "imcd"
 SIZES = 100, 500, 1000, 5000
@@ -49,6 +50,9 @@ async def comparison(options: Options) -> AsyncIterator[Run]:
                     plant.forget()
                     async with serving(folder, [plant], options.profile, alone=options.alone) as service:
                         start = await _started(service, [plant], options)
+                        if not options.cold:
+                            # Until then the assessment has too few samples, and costs next to nothing.
+                            await asyncio.sleep(FEWEST_SAMPLES * plant.period)
                         load = Load(service.http, plant, min(seconds, 15), people=False)
                         run = await measure_service(service, plant, load, seconds, start)
                     yield run

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from benchmarks.scan.figures import Run
-from benchmarks.scan.parts import ENDURANCE, ENDURANCE_SECONDS
+from benchmarks.scan.parts import COMPARISON_SECONDS, ENDURANCE, ENDURANCE_SECONDS
 
 # Memory counts as flat below this, and lateness as unchanged within the event loop's resolution.
 _FLAT_MB_PER_MINUTE = 1.0
@@ -36,14 +36,15 @@ def _verdict(target: str, measured: str, met: bool, *runs: Run, short: bool = Fa
 def _cost(runs: list[Run]) -> Iterator[Verdict]:
     found = {(run.client, run.loops): run for run in runs}
     for run in (run for run in runs if run.client == "imcd"):
+        short = run.seconds < COMPARISON_SECONDS - 1
         if bare := found.get(("bare", run.loops)):
             ratio = run.cpu_us / bare.cpu_us
             target = f"{run.loops:,} loops: CPU at most 1.5 times bare asyncua's"
-            yield _verdict(target, f"{ratio:.2f} times", ratio <= 1.5, run, bare)
+            yield _verdict(target, f"{ratio:.2f} times", ratio <= 1.5, run, bare, short=short)
         if script := found.get(("script", run.loops)):
             ratio = script.cpu_us / run.cpu_us
             target = f"{run.loops:,} loops: CPU at most 1/7 of the script's"
-            yield _verdict(target, f"1/{ratio:.1f}", ratio >= 7, run, script)
+            yield _verdict(target, f"1/{ratio:.1f}", ratio >= 7, run, script, short=short)
     if (small := found.get(("imcd", 500))) and (large := found.get(("imcd", 5000))):
         growth = large.cpu_us / small.cpu_us - 1
         target = "500 to 5,000 loops: CPU per loop grows by under 20 %"

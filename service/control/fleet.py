@@ -57,7 +57,7 @@ class Fleet:
             return with_room[0]
         if waiting < FEWEST:
             return None
-        # Loops that arrive a few at a time must not end up in many small convoys.
-        seats = min(max(waiting, sum(convoy.seats for convoy in alike)), MOST_SEATS)
+        # Loops that arrive a few at a time must find a seat, and not end up in many small convoys.
+        seats = min(max(waiting + FEWEST, sum(convoy.seats for convoy in alike)), MOST_SEATS)
         self.convoys.append(Convoy(shape, seats, self._period, self._keep))
         return self.convoys[-1]

@@ -34,8 +34,7 @@ async def hand_over(member: "Member", origin: Origin, name: str | None = None) -
             await _pass_on(member, successor, origin)
         finally:
             member.handing_over = False
-    # The archive is paused, but has not yet written off the samples of our time in control.
-    await member.history.close(2.0)
+    await member.history.close(2.0)  # now, as the process may be about to stop
     return successor
 
 

@@ -67,7 +67,8 @@ class Member:
         self._followed: int | None = -1  # the newest event that the loops are known to reflect
         self._outseen_since = math.inf
         journal.warden = self
-        historian.archive.paused = historian.shared = True
+        historian.shared = True
+        historian.archive.pause()
 
     @property
     def in_charge(self) -> bool:
@@ -106,7 +107,7 @@ class Member:
         for warrant in self.warrants.values():
             warrant.revoke()
         self.active, self._followed = False, -1
-        self.history.archive.paused = True
+        self.history.archive.pause()
         self.step_tests.forget()
         self.journal.forget()
         self.follower.forget()

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
+from typing import NamedTuple
 
+from service.control.loop import Loop
 from service.errors import StoreUnavailable
 from service.history.recorder import Recorder, Ring
 from service.history.settings import HistorySettings
@@ -27,6 +29,15 @@ TURN = 1.0
 LONGEST_WAIT = 10.0
 
 
+class _Stretch(NamedTuple):
+    """Samples to store, by their serial numbers."""
+
+    name: str
+    ring: Ring
+    first: int
+    end: int
+
+
 class Archive:
     def __init__(
         self,
@@ -37,27 +48,38 @@ class Archive:
         written: int,
     ) -> None:
         self.lost = 0  # samples overwritten in memory before they could be stored
-        self.paused = False  # on a standby, whose samples are not the record
+        self._paused = False  # on a standby, whose samples are not the record
         self._settings = settings
         self._recorder = recorder
         self._lane = lane
         self._clock = clock
         self.written = written
         self._epoch = time.time() - time.monotonic()
-        self._sharers = 0
+        self._sharers: list[Loop] = []
         self._due_at = -math.inf  # by when a ring may need saving
+        self._owed: list[_Stretch] = []  # from before a pause
+
+    def pause(self) -> None:
+        """Samples from now on are not the record. Those so far are still stored."""
+        for name, ring in () if self._paused else self._recorder.rings.items():
+            self._recorder.catch_up(name)
+            self._owed.append(_Stretch(name, ring, ring.saved, ring.next))
+        self._paused, self._due_at = True, -math.inf
+
+    def resume(self, written: int) -> None:
+        for ring in self._recorder.rings.values() if self._paused else ():
+            ring.saved = ring.next
+        self.written, self._paused = written, False
 
     async def run(self) -> None:
         failing = False
         while True:
             await asyncio.sleep(min(TURN, max(self._settings.save_interval, BREATH)))
-            if not failing and self._clock() < self._due_at and len(self._recorder.loops) == self._sharers:
+            if not failing and self._clock() < self._due_at and not self._loops_changed():
                 continue
-            if self.paused:
-                await self._due(False)
-                continue
+            more = False
             with suppress(StoreUnavailable):
-                await self.prune()  # first, since it may be what makes room
+                more = not self._paused and await self.prune()  # first, since it may be what makes room
             try:
                 await self.save()
                 failing = False
@@ -65,31 +87,46 @@ class Archive:
                 if not failing:
                     log.warning("the history is kept in memory only: %s", error)
                 failing = True
+            if more:
+                self._due_at = -math.inf
 
     async def save(self, everything: bool = False) -> None:
-        due = await self._due(everything)
+        due, pause = await self._due(everything), 0 if everything else BREATH
+        await self._store(self._owed, pause)
+        await self._store(due, pause)
+
+    async def _store(self, due: list[_Stretch], pause: float) -> None:
+        """What could not be stored is left in `due`."""
         while due:
-            batch: list[tuple[Ring, history.Block]] = []
+            batch: list[tuple[_Stretch, history.Block]] = []
             size = 0
             while due and len(batch) < BATCH_LOOPS and size < BATCH_SAMPLES:
-                name, ring = due.pop()
+                name, ring, first, end = stretch = due.pop()
                 self._count_lost(ring)
-                block = history.Block(name, ring.saved, ring.read(ring.saved, BLOCK_SAMPLES))
-                batch.append((ring, block))
-                size += block.samples
+                if (first := max(first, ring.oldest)) < end:
+                    block = history.Block(name, first, ring.read(first, min(end - first, BLOCK_SAMPLES)))
+                    batch.append((stretch, block))
+                    size += block.samples
+            if not batch:
+                return
             now, blocks = self._clock(), [block for _, block in batch]
-            self.written = await self._lane.write(
-                partial(history.append, blocks=blocks, clock=now, written=self.written)
-            )
-            for ring, block in batch:
-                ring.saved, ring.saved_at = block.serial + block.samples, now
-                if block.samples == BLOCK_SAMPLES and ring.saved < ring.next:
-                    due.append((block.loop, ring))
-            if not everything:
-                await asyncio.sleep(BREATH)
+            try:
+                self.written = await self._lane.write(
+                    partial(history.append, blocks=blocks, clock=now, written=self.written)
+                )
+            except BaseException:
+                due += [stretch for stretch, _ in batch]
+                raise
+            for stretch, block in batch:
+                ring, reached = stretch.ring, block.serial + block.samples
+                ring.saved, ring.saved_at = max(ring.saved, reached), now
+                if reached < stretch.end:
+                    due.append(stretch._replace(first=reached))
+            await asyncio.sleep(pause)
 
-    async def prune(self) -> None:
-        settings = self._settings
+    async def prune(self) -> bool:
+        """True if there may be more to remove."""
+        settings, more = self._settings, False
         samples = partial(
             history.prune,
             clock=self._clock() - settings.retention,
@@ -103,15 +140,21 @@ class Archive:
                 if not await self._lane.write(prune):
                     break
                 await asyncio.sleep(BREATH)
+            else:
+                more = True
+        return more
 
-    async def _due(self, everything: bool) -> list[tuple[str, Ring]]:
+    def _loops_changed(self) -> bool:
+        return list(self._recorder.loops.values()) != self._sharers
+
+    async def _due(self, everything: bool) -> list[_Stretch]:
         due = []
         now, interval, loops = self._clock(), self._settings.save_interval, self._recorder.loops
-        reshared, self._sharers = len(loops) != self._sharers, len(loops)
+        reshared, self._sharers = self._loops_changed(), list(loops.values())
         wait = min(LONGEST_WAIT, interval)
         for index, (name, ring) in enumerate(dict(self._recorder.rings).items(), 1):
             self._recorder.catch_up(name)
-            if self.paused:
+            if self._paused:
                 ring.saved, ring.saved_at = ring.next, now
             unsaved, period = ring.next - ring.saved, loops[name].period if name in loops else math.inf
             half_full_in = (ring.capacity / 2 - unsaved) * period if 2 * unsaved < ring.capacity else 0
@@ -121,7 +164,7 @@ class Archive:
                 self._recorder.tidy(name)
                 self._count_lost(ring)
             if unsaved and due_in <= 0:
-                due.append((name, ring))
+                due.append(_Stretch(name, ring, ring.saved, ring.next))
             wait = min(wait, due_in if due_in > 0 else ring.capacity / 2 * period)
             if index % BATCH_LOOPS == 0:
                 await asyncio.sleep(0)
@@ -129,6 +172,6 @@ class Archive:
         return due
 
     def _count_lost(self, ring: Ring) -> None:
-        if ring.saved < (oldest := ring.oldest):
+        if ring.saved < (oldest := ring.oldest) and not self._paused:
             self.lost += oldest - ring.saved
             ring.saved = oldest

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 from sqlalchemy import Connection
 
 from controllers.spec import InvalidInput
@@ -57,7 +58,7 @@ class Historian:
     def resume(self, mark: history.Mark) -> None:
         """On taking over: carry on from the last holder's blocks."""
         self._origin = min(self._origin, time.monotonic() - mark.clock - 1)
-        self.archive.written, self.archive.paused = mark.written, False
+        self.archive.resume(mark.written)
 
     def recent(self, name: str, count: int | None = None) -> Samples:
         """A read-only copy of the newest samples in memory, oldest first: `recent("A")["pv"]`."""
@@ -85,9 +86,12 @@ class Historian:
 
         def with_stored(connection: Connection) -> Excerpt:
             _check_count(history.count(connection, name, start, stored_until, serial) + len(recent))
-            raw = history.read(connection, name, start, stored_until, serial)
+            raw = history.read(connection, name, start, stored_until, serial, whole=self.shared)
             if self.shared:
-                raw = bytearray(_within(unpacked(raw), start, stored_until).tobytes())
+                # Each member numbers its own samples, so only their times tell their order, or a repeat.
+                stored = _within(unpacked(raw), start, stored_until)
+                _, order = np.unique(stored["time"], return_index=True)
+                raw = bytearray(stored.view(f"V{_SIZE}")[order].tobytes())
             raw += recent.tobytes()
             return finish(unpacked(raw))
 

@@ -59,8 +59,13 @@ def count(connection: sa.Connection, loop: str, start: float, end: float, before
     return int(connection.scalar(query) or 0)
 
 
-def read(connection: sa.Connection, loop: str, start: float, end: float, before: int | None) -> bytearray:
-    """The blocks that touch the range, in the order of recording, up to the serial number `before`."""
+def read(
+    connection: sa.Connection, loop: str, start: float, end: float, before: int | None, *, whole: bool
+) -> bytearray:
+    """The blocks that touch the range, in the order of recording, up to the serial number `before`.
+
+    Unless `whole`, a serial number that comes again is left out.
+    """
     query = sa.select(history.c.serial, history.c.format, history.c.data)
     query = query.where(_touching(loop, start, end, before)).order_by(history.c.serial)
     joined, reached = bytearray(), 0
@@ -72,7 +77,7 @@ def read(connection: sa.Connection, loop: str, start: float, end: float, before:
             continue
         stop = None if before is None else (before - serial) * _SIZE
         joined += raw[max(reached - serial, 0) * _SIZE : stop]
-        reached = max(reached, serial + len(raw) // _SIZE)
+        reached = 0 if whole else max(reached, serial + len(raw) // _SIZE)
     return joined
 
 

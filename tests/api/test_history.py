@@ -231,3 +231,25 @@ def test_a_resized_ring_keeps_its_newest(steps):
             ring.next += 1
         expected = expected[-capacity:]
         assert np.frombuffer(ring.read(0), SAMPLE)["time"].tolist() == expected
+
+
+async def test_a_loop_that_is_given_a_shorter_period_soon_has_room_for_it(sqlite_url, monkeypatch):
+    monkeypatch.setattr("service.history.archive.LONGEST_WAIT", 3600)
+    monkeypatch.setattr("service.history.archive.TURN", 0.02)
+    async with idle(sqlite_url, save_interval=3600) as api:
+        history = api.service.history
+        await until(lambda: history.archive._due_at > 0)
+        (await api.put("/loops/A", json=loop_table())).raise_for_status()
+        await until(lambda: history.recorder.rings["A"].capacity == 3600 / 0.05)
+
+
+async def test_members_whose_serial_numbers_overlap_lose_no_sample(sqlite_url):
+    async with idle(sqlite_url) as api:
+        ring = api.service.history.recorder.rings["A"]
+        await api.service.history.archive.save(everything=True)
+        for first in 100, 0:
+            ring.next = ring.saved = ring.first + 1
+            await store(api, [THEN + first + n for n in range(10)], [1.0] * 10)
+    async with idle(sqlite_url) as api:
+        api.service.history.shared = True
+        assert (await columns(api, **PAST))["time"] == [THEN + n for n in (*range(10), *range(100, 110))]

@@ -1,12 +1,14 @@
 """Groups on a real PostgreSQL, with the members in the test's own event loop."""
 
 from contextlib import asynccontextmanager
+from datetime import UTC, datetime
 
 import pytest
 
 from controllers.spec import InvalidInput
 from plant_sim.config import SimConfig
 from plant_sim.server import PlantServer
+from service.history.samples import MODES
 from tests.rig import (
     MODEL,
     absent_plant,
@@ -168,3 +170,31 @@ async def test_a_group_that_cannot_elect_anyone_says_why(postgres_url):
             return all("Typo is not on the server" in answer.text for answer in answers)
 
         await until(explained)
+
+
+async def test_the_stored_history_is_that_of_whoever_was_in_control(postgres_url):
+    async def scanned(api, count=10):
+        first = (ring := api.service.history.recorder.rings["A"]).next
+        await until(lambda: ring.next >= first + count)
+
+    async with plant_server() as plant:
+        async with in_role(member(plant.url, postgres_url, "a"), "active") as a:
+            await a.wait(actual_mode="auto")
+            async with in_role(member(plant.url, postgres_url, "b"), "standby") as b:
+                await scanned(b, 30)
+                for old, new in (a, b), (b, a):
+                    await hand_over(old, new)
+                    await scanned(new)
+            controlled = [
+                at
+                for api in (a, b)
+                for at, *_, mode in api.service.history.recent("A")
+                if MODES[mode] == "auto"
+            ]
+        async with in_role(member(plant.url, postgres_url, "c"), "active") as c:
+            query = {"start": f"{datetime.fromtimestamp(min(controlled) - 0.001, UTC):%FT%T.%fZ}"}
+            stored = (await c.get("/loops/A/history", params=query)).json()
+    assert stored["time"] == sorted(stored["time"])
+    assert set(controlled) <= set(stored["time"])
+    between = [mode for at, mode in zip(stored["time"], stored["mode"], strict=True) if at < max(controlled)]
+    assert between.count("standby") < 20  # only while the lease changes hands
