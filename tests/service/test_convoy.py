@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from service.control.loop import Loop
+from service.history.samples import MODES
 from service.tag import DOUBLE, FLOAT, Quality
+from tests.rig import config_table, loop_table, plant_server, recorded, running, until
 from tests.service.bench import Bench, named
 from tests.service.crowd import INT16, Crowd
 
@@ -158,3 +160,22 @@ def test_every_command_takes_the_loop_out_of_its_convoy():
     methods = {name for name, value in vars(Loop).items() if inspect.isfunction(value) and name[0] != "_"}
     for name in methods - of_the_scan:
         assert "get_off" in getattr(Loop, name).__code__.co_names, name
+
+
+async def test_a_convoy_controls_a_plant_and_its_history_is_what_the_plant_took(sqlite_url, tmp_path):
+    names, record = "ABCDEFGHIJKLMN", tmp_path / "record.csv"
+    tables = {name: loop_table(name, setpoint=80 + number / 10) for number, name in enumerate(names)}
+    async with (
+        plant_server(names, record=str(record)) as plant,
+        running(config_table(plant.url, sqlite_url, tables)) as api,
+    ):
+        loops = api.service.runtime.loops
+        await until(lambda: all(loop.convoy for loop in loops.values()))
+        await api.set("setpoint", 82)
+        await api.wait(pv=pytest.approx(82, abs=0.05))
+        await until(lambda: loops["A"].convoy)
+        await api.wait("N", pv=pytest.approx(81.3, abs=0.05))
+        histories = {name: api.service.history.recent(name) for name in names}
+    for name, history in histories.items():
+        outputs = history["output"][history["mode"] == MODES.index("auto")].tolist()
+        assert outputs == pytest.approx([write.value for write in recorded(record, name)][: len(outputs)])
