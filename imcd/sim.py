@@ -1,5 +1,6 @@
 """The simulated plant server."""
 
+import gc
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -24,5 +25,6 @@ async def simulating(config: SimConfig) -> AsyncIterator[PlantServer]:
 
 async def simulate_plants(config: SimConfig, stop: Stop) -> None:
     async with simulating(config) as server:
+        gc.freeze()  # or each full collection would keep the clients waiting for 0.3 s
         log.info("simulating %d plants at %s", len(config.plants), server.url)
         await first_of(stop.wait(), server.wait())
