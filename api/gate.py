@@ -6,7 +6,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from api.problems import problem
 from service.access import Access
+from service.pacing import give_way
 
+# For about so long a request keeps the event loop busy.
+REQUEST_TIME = 0.004
 MAX_BODY = 256 * 1024
 LARGER_BODIES = {"/api/v1/identify": 64 * 1024 * 1024}
 
@@ -21,6 +24,7 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or not scope["path"].startswith("/api/"):
             return await self._app(scope, receive, send)
+        await give_way(REQUEST_TIME)
         headers = Headers(scope=scope)
         scheme, _, secret = headers.get("authorization", "").partition(" ")
         given = scheme.lower() == "bearer" and secret.strip()

@@ -1,18 +1,38 @@
 """Working and waiting on the event loop, in steps between which a scan can run."""
 
 import asyncio
+import math
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar
 
 Item = TypeVar("Item")
 
+# When each scan that is now waiting will be due.
+_deadlines: list[float] = []
+_RESOLUTION = 0.001  # of the event loop's timers
+
+
+async def sleep_until_scan(deadline: float) -> None:
+    _deadlines.append(deadline)
+    try:
+        await asyncio.sleep(deadline - time.monotonic())
+    finally:
+        _deadlines.remove(deadline)
+
+
+async def give_way(work: float) -> None:
+    """Before `work` seconds of work that can wait: if a scan falls due in that time, let it start first."""
+    wait = min(_deadlines, default=math.inf) - time.monotonic()
+    await asyncio.sleep(max(wait, 0) + _RESOLUTION if wait < work else 0)
+
 
 async def slices(items: Sequence[Item], size: int) -> AsyncIterator[Sequence[Item]]:
-    """Choose `size` for about 0.3 ms of work: a scan that falls due waits for two slices of every job."""
+    """Choose `size` for under a millisecond of work."""
     for start in range(0, len(items), size):
         yield items[start : start + size]
-        await asyncio.sleep(0)
+        await give_way(0.001)
 
 
 async def until(condition: Callable[[], bool], patience: float, pause: float = 0.002) -> bool:

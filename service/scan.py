@@ -16,6 +16,7 @@ from service.control.outlet import Outlet
 from service.group.duty import Duty
 from service.history.recorder import Recorder
 from service.opcua.channel import Channel
+from service.pacing import sleep_until_scan
 from service.pulse import Pulse
 from service.slice import Mover, Slice
 from service.tag import Tag
@@ -228,5 +229,5 @@ class ScanGroup:
             await asyncio.sleep(0.05)
             if self.problem(now := time.monotonic()) is None:
                 return now
-        await asyncio.sleep(deadline - time.monotonic())
+        await sleep_until_scan(deadline)
         return deadline

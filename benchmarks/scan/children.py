@@ -69,6 +69,11 @@ class Child:
     def output(self) -> str:
         return self._log.read_text()
 
+    def move_workers(self) -> None:
+        """Off the core that they inherited, as the system would if it were free to."""
+        for worker in self._family()[1:] if len(_CORES) > 1 else ():
+            os.sched_setaffinity(worker.pid, _CORES[:-1])
+
     def cpu(self) -> dict[int, float]:
         """Seconds used so far by the process and by each of its children."""
         used = {}

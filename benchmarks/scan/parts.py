@@ -116,6 +116,7 @@ async def _started(service: Service, plants: list[Plant], options: Options) -> f
     """Seconds from the start of the process until the plants had a write for every output."""
     controlled = max([await plant.controlled(service.child) for plant in plants])
     await service.warm(assessed=not options.cold)
+    service.child.move_workers()
     return controlled - service.child.started
 
 
