@@ -58,7 +58,6 @@ class ScanGroup:
         self._pulse, self._recorder = pulse, recorder
         self._duty = Duty(pulse, channel) if pulse and pulse.warrant else None
         self._lapses = 0
-        self._flagged: set[Loop] = set()  # the loops with an `active` tag
         self._blind = True  # the last scan had no live values
         self._finished = time.monotonic()
 
@@ -82,8 +81,6 @@ class ScanGroup:
         if len(loop.outlet.loops) == 1:
             self.outlets.append(loop.outlet)
             self.channel.add(loop.outlet.tags)
-        if loop.handshake.active is not None:
-            self._flagged.add(loop)
 
     def order(self) -> None:
         """Outer loops step before their inner ones."""
@@ -92,7 +89,6 @@ class ScanGroup:
     async def remove(self, loop: Loop) -> None:
         loop.get_off()
         del self.loops[loop.name]
-        self._flagged.discard(loop)
         loop.outlet.loops.remove(loop)
         if not loop.outlet.loops:
             self.outlets.remove(loop.outlet)
@@ -206,8 +202,7 @@ class ScanGroup:
                 read += mover.to_read(now, doubt)
             elif isinstance(mover, Actuator) and mover.wants_read(now, doubt):
                 read.append(mover)
-        flagged = read if self._flagged else ()
-        flags = [tag for each in flagged for loop in each.loops if (tag := loop.handshake.active)]
+        flags = [tag for each in read for loop in each.loops if (tag := loop.handshake.active)]
         return [each.out for each in read] + flags + (self._duty.unread if self._duty else [])
 
     def _slice_length(self) -> float:
