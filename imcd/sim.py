@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from imcd.failure import Failure
 from imcd.process import Stop, first_of
 from plant_sim.config import SimConfig
+from plant_sim.nodes import collector_paused
 from plant_sim.server import PlantServer
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,9 @@ async def simulating(config: SimConfig) -> AsyncIterator[PlantServer]:
 
 
 async def simulate_plants(config: SimConfig, stop: Stop) -> None:
-    async with simulating(config) as server:
-        gc.freeze()  # or each full collection would keep the clients waiting for 0.3 s
+    async with AsyncExitStack() as stack:
+        with collector_paused():
+            server = await stack.enter_async_context(simulating(config))
+            gc.freeze()  # or each full collection would keep the clients waiting, for 0.3 s and more
         log.info("simulating %d plants at %s", len(config.plants), server.url)
         await first_of(stop.wait(), server.wait())

@@ -1,7 +1,6 @@
 """An OPC UA server around simulated plants."""
 
 import asyncio
-import gc
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
@@ -57,10 +56,6 @@ class PlantServer:
                 namespaces = [await endpoint.register_namespace(uri) for uri in uris]
                 endpoint.iserver.attribute_service = tags = Tags(endpoint, settings, namespaces, self._note)
                 groups = await self._add_plants(tags)
-                if len(self._config.plants) > _SLICE:
-                    # Each full collection would walk all their nodes, and hold up every client meanwhile.
-                    gc.freeze()
-                    cleanup.callback(gc.unfreeze)
             self.url = await endpoint.listen()
             jobs: list[tuple[float, _Job]] = [(_COUNT_PERIOD, tags.count)]
             jobs += [(period, partial(_update, tags, plants)) for period, plants in groups.items()]
