@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager
 
 import uvicorn
 
@@ -16,6 +16,7 @@ from imcd.preflight import check_credentials, check_tls, plain_http
 from imcd.process import Stop, first_of
 from service.config import Config, split_listen
 from service.facade import Service, run_service
+from service.pacing import wait_at_most
 from service.workers import QUICK, end_workers
 
 log = logging.getLogger(__name__)
@@ -30,9 +31,7 @@ class _HttpServer(uvicorn.Server):
         """uvicorn would wake ten times a second to look for the stop. The Date header needs it once."""
         while not self._stopping.is_set():
             await self.on_tick(0)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(1):
-                    await self._stopping.wait()
+            await wait_at_most(self._stopping, 1)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

@@ -20,6 +20,7 @@ from service.group.member import Member
 from service.group.roster import introduce
 from service.history.historian import Historian
 from service.journal import Journal
+from service.pacing import wait_at_most
 from service.records import SERVICE_AUTHOR, Event, Origin
 from service.runtime import Runtime
 from service.seeding import Resumed, check_designs, check_stored, seed
@@ -122,9 +123,7 @@ class Service:
             await self.access.refresh()
             # Gathers a burst of events into one transaction, and spares a database that is down.
             await asyncio.sleep(0.05 if self.journal.up else 0.2)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(HOUSEKEEPING_INTERVAL):
-                    await self.journal.pending.wait()
+            await wait_at_most(self.journal.pending, HOUSEKEEPING_INTERVAL)
 
 
 @asynccontextmanager

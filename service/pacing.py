@@ -41,3 +41,9 @@ async def until(condition: Callable[[], bool], patience: float, pause: float = 0
             while not condition():  # noqa: ASYNC110
                 await asyncio.sleep(pause)
     return condition()
+
+
+async def wait_at_most(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

@@ -4,11 +4,11 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 from service.connection_config import ConnectionConfig
 from service.group.warrant import Warrant
 from service.opcua.channel import Channel
+from service.pacing import wait_at_most
 from service.tag import Tag
 
 # What the smallest usual counter, an INT, can hold.
@@ -94,11 +94,10 @@ class Pulse:
             if self._ours is not None:
                 await self._beat(self._ours)
             expecting = self.warrant and self.warrant.expecting and not self._channel.problem(started)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(
-                    started + (WATCH if expecting else self._config.heartbeat_period) - time.monotonic()
-                ):
-                    await self._hurry.wait()
+            await wait_at_most(
+                self._hurry,
+                started + (WATCH if expecting else self._config.heartbeat_period) - time.monotonic(),
+            )
             self._hurry.clear()
 
     async def _beat(self, tag: Tag) -> None:

@@ -20,7 +20,7 @@ from service.group.handover import hand_over
 from service.group.roster import Roster, exchange, introduce
 from service.history.historian import Historian
 from service.journal import Journal
-from service.pacing import until
+from service.pacing import until, wait_at_most
 from service.records import SERVICE_AUTHOR, Event, Origin
 from service.runtime import Runtime
 from service.seeding import check_stored, merge
@@ -130,9 +130,7 @@ class Member:
                 await self._exchange()
             lease = self.roster.lease
             quick = (self.handing_over or lease.successor == self.me.id) and not lease.expired
-            with suppress(TimeoutError):
-                async with asyncio.timeout(QUICK_TICK if quick else TICK):
-                    await self.nudge.wait()
+            await wait_at_most(self.nudge, QUICK_TICK if quick else TICK)
 
     async def keep_up(self) -> None:
         """Apart from `keep_lease`, since following many changes takes longer than a lease lasts."""

@@ -13,6 +13,7 @@ from service.opcua.connect import load_credentials, open_session
 from service.opcua.credentials import Credentials
 from service.opcua.errors import LinkError, LoginRefused, Refused, describe, needs_a_person
 from service.opcua.session import Session
+from service.pacing import wait_at_most
 from service.records import SERVICE_AUTHOR, Event, Origin
 
 log = logging.getLogger(__name__)
@@ -99,9 +100,7 @@ class Link:
             self.problem = None
             self.connects += 1
             self._tell("connect", None)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(CHECK_INTERVAL):
-                await self._work.wait()
+        await wait_at_most(self._work, CHECK_INTERVAL)
         if session.failure:
             raise LinkError(session.failure)
         await session.verify()
