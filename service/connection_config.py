@@ -92,6 +92,11 @@ class ConnectionConfig(Spec):
     plc_heartbeat_timeout: Positive = 3.0
 
     @property
+    def server(self) -> str:
+        """Equal for two connections to one server. Groups store it, so its form must stay."""
+        return self.url.lower().rstrip("/")
+
+    @property
     def secure(self) -> bool:
         return self.security != "none"
 

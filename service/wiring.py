@@ -10,8 +10,7 @@ from service.loop_config import WRITTEN_TAGS, LoopDefinition
 
 def check_wiring(loops: Mapping[str, LoopDefinition], connections: Mapping[str, ConnectionConfig]) -> None:
     """Of two loops that clash, the later one is named."""
-    # Two connections may lead to one server.
-    servers = {name: connection.url.lower().rstrip("/") for name, connection in connections.items()}
+    servers = {name: connection.server for name, connection in connections.items()}
     writers: dict[tuple[str, Address], list[tuple[str, str]]] = {}
     beats: dict[tuple[str, Address], str] = {}
     for name, connection in connections.items():

@@ -63,4 +63,4 @@ def _written(config: Config, loop: Mapping[str, Any], prefix: str) -> dict[Key, 
 
 
 def _key(config: Config, connection: str, address: str) -> Key:
-    return config.connections[connection].url.lower().rstrip("/"), repr(tuple(Address.parse(address)))
+    return config.connections[connection].server, repr(tuple(Address.parse(address)))
